@@ -18,11 +18,16 @@ design            design.worlds                  supply_chain team_world world
 engine            engine.decoding                generation:loop sampling text
 engine            engine.model                   adapters head hooks linear loading merging network precision
 engine            engine.model                   routing sharding
-engine            engine.runners                 attention cache packed padded runner:base shortcuts trace
+engine            engine.runners                 attention cache packed padded runner:base
+engine            engine.runners                 shortcuts:runner_selection trace:activations
+engine.runners    engine.runners                 shortcuts:runner_selection trace:activations
 engine            engine.scoring                 choices review:scored_batch scores token_scoring:tokens
-evaluation        evaluation                     estimates:intervals matching:runner transcripts:metrics
-evaluation        policies                       seating
-evaluation        team                           forgiving
+evaluation        .                              estimates:intervals intervals
+evaluation        evaluation                     matching:runner transcripts:metrics
+evaluation        policies                       seating:cross_play
+evaluation        team                           forgiving:team
+policies          engine                         batcher:scheduler
+policies          policies                       seating:cross_play
 recipes           design                         optimize_team:tuning
 recipes           evaluation                     evaluate_job:api evaluate_runner:runner
 recipes           policies                       evaluate_policies:reader
@@ -33,13 +38,16 @@ recipes           runs                           common:keys
 recipes           selection                      selection_job:api
 recipes           tasks                          user_code
 recipes           team                           task:task_keys
-selection         policies                       gathering:batcher lineup:pool policies:reader sharing:engines
+selection         engine                         gathering:scheduler
+selection         policies                       lineup:pool policies:reader sharing:engines
 selection         selection                      accounts:result contest:loop inputs:selector
 selection         selection.judges               judges:functions audit duel labels llm_judge:llm terminal web
 selection         selection.methods              methods:table baselines bradley_terry race rule structured tally
 selection         selection.methods              unstructured
 selection         selection.planning             planning:split pilot
-serving           team.programs                  requests:protocol responses:protocol
+serving           chat                           requests:protocol responses:protocol
+serving           engine                         batcher:scheduler
+tasks             tasks                          awaiting:event_loop
 tasks             team                           tools
 tasks             tasks.bundled                  relay
 tasks             data                           arrow json_records limits reading stream tables template
@@ -61,15 +69,22 @@ tasks.games       tasks.benchmarks.arbench       detective guessing situations
 tasks.games       tasks.benchmarks.coordination  capture escape hanabi hanabi_conventions hanabi_player hanabi_view
 tasks.games       tasks.benchmarks.coordination  kitchen overcooked
 team              policies                       policy_entries:policy
-team              team                           matches:environment_task protocols:turns questions:dataset_task
+team              team                           forgiving:team programs:tasks protocols:turns
+team              team.tasks                     dataset_task:dataset environment_task:environment replay
+team              team.tasks                     matches:environment questions:dataset sampled_game
+team              team.tasks                     tool_environments:tool_environment
 team              team.storage                   storage:files card hub:saved saved vetting:saved
 team              trainers.components            transitions
+team.programs     chat                           endpoint loopback protocol
+team.programs     engine                         pacing:scheduler
+team.programs     team                           calls
+team.programs     team.tasks                     run:program_run task:program
 trainers          trainers.components            actor batch critics kl_budget safeguard snapshot stability
 trainers          trainers.runtime               assembly callbacks checkpoints interrupts preflight
 trainers          trainers.runtime               ranks:distributed scoring served
 """
 MODULES = {
-    f"{old}.{name.split(':')[0]}".lstrip("."): f"{new}.{name.split(':')[-1]}"
+    f"{old}.{name.split(':')[0]}".lstrip("."): f"{new}.{name.split(':')[-1]}".lstrip(".")
     for old, new, *names in map(str.split, _MOVES.strip().splitlines())
     for name in names
 }
@@ -80,8 +95,24 @@ NAMES = {
     "design.acting:Turn": "design.worlds.acting:ActionRequest",
     "design.rounds:Round": "design.worlds.rounds:WorldRound",
     "design.search:Step": "design.methods.search:SearchStep",
+    "engine.attention:Families": "engine.runners.attention:TreeAttention",
+    "engine.attention:Family": "engine.runners.attention:Band",
+    "engine.cache:SharedPromptCache": "engine.runners.cache:PrefixCache",
+    "engine.records:Feed": "engine.scheduler:Scheduler",
     "engine.review:Review": "engine.scoring.scored_batch:ScoredBatch",
+    "engine.runners.attention:Families": "engine.runners.attention:TreeAttention",
+    "engine.runners.attention:Family": "engine.runners.attention:Band",
+    "engine.runners.base:Draft": "engine.runners.base:DecodeSequence",
+    "engine.runners.cache:Lease": "engine.runners.cache:BlockTable",
+    "engine.runners.cache:SharedPromptCache": "engine.runners.cache:PrefixCache",
+    "engine.runners.trace:HostTape": "engine.runners.activations:HostCache",
+    "engine.runners.trace:Tape": "engine.runners.activations:LayerCache",
+    "engine.runners.trace:Trace": "engine.runners.activations:ActivationCache",
+    "engine.trace:Tape": "engine.runners.activations:LayerCache",
+    "engine.trace:Trace": "engine.runners.activations:ActivationCache",
     "evaluation.estimates:best_of_k": "evaluation.standings:best_of_k",
+    "evaluation.forgiving:ForgivingTeam": "team.team:Team",
+    "policies.batcher:RequestBatcher": "engine.scheduler:Scheduler",
     "recipes.common:Data": "team.task_keys:Data",
     "recipes.evaluate_job:EvalJob": "recipes.loading.jobs:EvalJob",
     "recipes.evaluate_runner:Loader": "policies.pool:PolicyPool",
@@ -90,16 +121,24 @@ NAMES = {
     "recipes.selection_job:SelectionJob": "recipes.loading.jobs:SelectionJob",
     "selection.contest:Contest": "selection.loop:SelectionLoop",
     "selection.duel:Task": "selection.judges.duel:Question",
-    "selection.gathering:Gathering": "policies.batcher:RequestBatcher",
+    "selection.gathering:Gathering": "engine.scheduler:Scheduler",
     "selection.lineup:Lineup": "policies.pool:PolicyPool",
     "selection.policies:make_policies": "policies.reader:read_policies",
     "serving.answering:Job": "serving.answering:ChatJob",
+    "serving.batcher:Batcher": "engine.scheduler:Scheduler",
+    "serving.batcher:CallQueue": "engine.scheduler:Scheduler",
     "tasks.benchmarks.graded:Verdict": "tasks.benchmarks.graded:Grade",
     "tasks.benchmarks.maths_answers:plain_number": "tasks.benchmarks.maths.benchmark:plain_number",
     "tasks.benchmarks.maths_answers:plain_words": "tasks.benchmarks.maths.benchmark:plain_words",
-    "team.matches:Matches": "team.environment_task:EnvironmentTask",
+    "team.forgiving:ForgivingTeam": "team.team:Team",
+    "team.matches:Matches": "team.tasks.environment:EnvironmentTask",
+    "team.programs.calls:Line": "engine.scheduler:Scheduler",
+    "team.programs.pacing:Pacer": "engine.scheduler:Scheduler",
     "team.prompts:View": "team.prompts:AgentContext",
-    "team.questions:Questions": "team.dataset_task:DatasetTask",
+    "team.questions:Questions": "team.tasks.dataset:DatasetTask",
+    "team.rollout:SelfPlaying": "team.tasks.base:Task",
+    "team.rollout:TeamLike": "team.roster:Roster",
+    "team.turns:Cue": "team.turns:AgentRequest",
     "textfiles:printable": "terminal:printable",
     "trainers.baselines:DAPOTrainer": "trainers.dapo:DAPOTrainer",
     "trainers.ranks:Ranks": "trainers.runtime.distributed:Distributed",

@@ -23,7 +23,7 @@ from dice.design.space import Design, Space
 from dice.design.worlds.simulator import Simulator
 from dice.engine.connect import connect
 from dice.errors import UserError
-from dice.evaluation.intervals import mean_interval
+from dice.intervals import mean_interval
 from dice.seeds import derive_seed
 
 BUDGETS = (300, 500, 3000)

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from typing import Any
 
-from dice.evaluation.intervals import mean_interval
+from dice.intervals import mean_interval
 from dice.tasks.benchmarks import find_benchmark
 
 CASES: list[tuple[str, dict[str, Any], list[str]]] = [

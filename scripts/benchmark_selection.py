@@ -20,7 +20,7 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the matrices are ti
 import numpy as np  # noqa: E402
 from scipy.special import expit, rel_entr  # noqa: E402
 
-from dice.evaluation.intervals import mean_interval  # noqa: E402
+from dice.intervals import mean_interval  # noqa: E402
 from dice.reports.plots import canvas  # noqa: E402
 from dice.selection.methods.table import SAMPLERS, make_rule  # noqa: E402
 from dice.selection.settings import SelectionSettings  # noqa: E402

@@ -26,7 +26,7 @@ import numpy as np
 import yaml
 
 from dice.data.reading import read_rows
-from dice.evaluation.intervals import mean_interval
+from dice.intervals import mean_interval
 from dice.recipes import cli
 from dice.recipes.loading.jobs import SelectionJob
 from dice.runs.journal import read_journal

@@ -79,7 +79,7 @@ def equality(job: Job, options: argparse.Namespace) -> Iterator[Verdict]:
 
 def _compare(job: Job, settings: EngineSettings) -> tuple[bool, str]:
     engine = _engine(job, settings)
-    with engine.tracing():
+    with engine.keeping_activations():
         completions = _sample(engine, job)
         ours = _our_numbers(engine, completions)
     if (compiler := getattr(engine.network.runner, "compiler", None)) and compiler.has_failed:
@@ -143,7 +143,7 @@ def _our_numbers(
         on_loss()
         return (scores.logprobs + scores.kl).sum()
 
-    scored, adapters = engine.review(completions), engine.network.adapters.parameters
+    scored, adapters = engine.score(completions), engine.network.adapters.parameters
     logprobs, _, kl = scored.scores
     scored.backward(range(len(completions)), loss)
     weights = [adapters[name][key] for name in adapters for key in sorted(adapters[name])]

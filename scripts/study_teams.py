@@ -21,7 +21,7 @@ from typing import Any
 
 from dice import Team
 from dice.data.reading import Rows, read_rows
-from dice.evaluation.intervals import mean_interval
+from dice.intervals import mean_interval
 from dice.recipes.loading.recipe import find_recipe
 from dice.recipes.loading.training import Job
 from dice.runs.folder import RunFolder

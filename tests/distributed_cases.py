@@ -15,6 +15,7 @@ from dice.trainers import DicePCTrainer
 from dice.trainers.runtime.distributed import Distributed
 from tests import tiny
 from tests.environments import Pennies, Signal
+from tests.programs import say, score
 from tests.training import ROWS, letters, trainer
 
 
@@ -34,7 +35,29 @@ class StopOnTheFirstRank(TrainerCallback):
         control.should_training_stop = state.is_world_process_zero and state.global_step == 2
 
 
+async def calls_the_learner_for_some(row, client):
+    """In the first step only the first rank trains, in the second none, and in the third only the second."""
+    return score(await say(client, "solver" if row["is_hard"] else "checker", row["prompt"]))
+
+
+class SomeHard:
+    def __iter__(self):
+        return iter([{**row, "is_hard": i in (0, 5)} for i, row in enumerate(ROWS[:6])])
+
+
 CASES = {
+    "no_calls": {
+        "reward": None,
+        "program": calls_the_learner_for_some,
+        "rows": SomeHard(),
+        "agents": [{"name": "solver"}, {"name": "checker", "train": False}],
+        "prompts_per_step": 2,
+        "max_steps": 3,
+        "stability_steps": 1,
+        "group_weight": 0.5,
+        "mixer": True,
+        "target_gap": 0.01,
+    },
     "plain": {"eval_dataset": ROWS[:1], "prompts_per_step": 5, "coordinator": True, "max_message_length": 3},
     "rollbacks": {"max_steps": 5, "kl_budget": 0.1, "max_kl_budget": 0},
     "early_stop": {"num_minibatches": 4, "target_kl": 1e-6},

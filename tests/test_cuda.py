@@ -24,7 +24,7 @@ def test_cuda_gives_the_cpus_scores_and_gradients(architecture, tmp_path):
     [completions] = on_gpu.generate([Request("a b c", "one", Sampling(max_tokens=60, min_tokens=30), n=8)])
     results = []
     for engine in (on_cpu, on_gpu):
-        review = engine.review(completions)
+        review = engine.score(completions)
         review.backward(range(8), lambda at, scores: (scores.logprobs + scores.kl).sum() / 400)
         grads = [weight.grad.flatten() for weight in engine.network.adapters.parameters["one"].values()]
         results.append(torch.cat([review.scores.logprobs, *grads]).cpu())

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from dice import Team
+from dice.chat.protocol import ChatRequest
 from dice.recipes.cli import main
 from dice.runs.keys import RunKeys
-from dice.team.programs.protocol import ChatRequest
 from tests import browser
 from tests.pages import blocks, quoted
 from tests.serve_command import while_serving

@@ -20,11 +20,9 @@ from torch import Tensor
 
 from dice.engine.model.adapters import check_peft_config, default_peft_config
 from dice.errors import UserError
-from dice.team.dataset_task import DatasetTask
-from dice.team.environment_task import EnvironmentTask
-from dice.team.programs.task import ProgramTask
+from dice.team.tasks.environment import EnvironmentTask
 from dice.trainers.adapter_config import AdapterConfig
-from dice.trainers.base import TeamTrainer, with_arguments_of
+from dice.trainers.base import Plan, TeamTrainer, with_arguments_of
 from dice.trainers.components.actor import Actor, Terms
 from dice.trainers.components.batch import Batch, Decisions
 from dice.trainers.components.critics import Critics, Values
@@ -44,6 +42,11 @@ _ALL_MASKED = (
     "Every answer of a step hit max_completion_length, so mask_truncated_completions left nothing to learn from. "
     "Raise the limit, or turn the mask off."
 )
+_SKIPPED = (
+    "No agent that is trained gave a reply in this step's rollouts, so the step is skipped. The metric `skipped` "
+    "counts such steps."
+)
+_ALL_SKIPPED = "Nothing was trained: no agent that is trained gave a reply in any step. Check who is called."
 _NOISE = (
     "Training found no signal: rewards differ, but the answers that it made likelier earned no more than others. "
     "The reward may be noise, too weak for so few rollouts, or the team may have started at an equilibrium."
@@ -73,7 +76,7 @@ class AdapterTrainer(TeamTrainer):
 
     def training_step(self) -> dict[str, float]:
         batch, metrics = self._collect_and_judge()  # lines 2 to 4, and line 9 for the step before
-        if metrics["rolled_back"]:
+        if metrics["rolled_back"] or metrics["skipped"]:
             return metrics
         self._safeguard.before_update()
 
@@ -163,7 +166,7 @@ class AdapterTrainer(TeamTrainer):
         safeguard, engine = self._safeguard, self._cast
         plan = safeguard.retries + self.plan_rollouts()
         # What is kept from sampling would depend on the timing of a program's calls.
-        with nullcontext() if isinstance(self.task, ProgramTask) else engine.tracing():
+        with engine.keeping_activations() if self.task.has_fixed_batches else nullcontext():
             episodes, metrics = self.collect_rollouts(plan)
             batch = Batch(
                 episodes,
@@ -173,8 +176,11 @@ class AdapterTrainer(TeamTrainer):
                 len(plan),
                 self.args.mask_truncated_completions,
             )
+            if not self.distributed.any(bool(batch.turns)):
+                return batch, metrics | self._skip(plan)
+            scores = batch.scored.scores
 
-        drift = self._by_agent("kl", batch, batch.scored.scores.kl)
+        drift = self._by_agent("kl", batch, scores.kl)
         kl = max(drift.values(), key=lambda value: math.inf if math.isnan(value) else value)
         rewards, variances = batch.prompt_statistics()
         safeguard.evidence.observe(batch)
@@ -190,13 +196,22 @@ class AdapterTrainer(TeamTrainer):
             "entropy": fmean(batch.agent_means(batch.scored.scores.entropy)),
             "signal": safeguard.evidence.z,
             "rolled_back": float(not is_kept),
+            "skipped": 0.0,
             "rollouts": sum(count for _, count in plan),
             "field_error/sampling": fmean(v / count for v, (_, count) in zip(variances, plan, strict=True)),
         }
 
+    def _skip(self, plan: Plan) -> dict[str, float]:
+        """The metrics of a step with nothing to learn from. The last update waits for the next to judge it."""
+        if self.state.global_step < self.args.max_steps:
+            self.result["skipped_steps"] = skipped = self.result.get("skipped_steps", 0) + 1
+            if skipped in (1, self.args.max_steps) and self.distributed.is_main:
+                logger.warning(_ALL_SKIPPED if skipped == self.args.max_steps else _SKIPPED)
+        return {"rolled_back": 0.0, "skipped": 1.0, "rollouts": sum(count for _, count in plan)}
+
     def _read_game(self, batch: Batch) -> dict[str, float]:
         every = self.args.stability_steps
-        if isinstance(self.task, DatasetTask) or not every or (self.state.global_step + 1) % every:
+        if self.task.is_one_step or not every or (self.state.global_step + 1) % every:
             return {}
         metrics = self._score_policy()
         if reading := self._motion.read(batch, self._cast):

@@ -32,16 +32,16 @@ from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
 from dice.tasks.rewards import RewardFunc
 from dice.team.aggregation import Aggregation
-from dice.team.dataset_task import DatasetTask
-from dice.team.environment_task import EnvironmentTask
 from dice.team.episode import Episode, Usage
-from dice.team.programs.run import Program
-from dice.team.programs.task import FailureWatch, ProgramTask
-from dice.team.replay import recombine_steps
-from dice.team.rollout import roll_out
-from dice.team.sampled_game import recombine
+from dice.team.rollout import forgiving, roll_out
 from dice.team.storage.card import write_card
 from dice.team.storage.files import name_once_stored, store_model
+from dice.team.tasks.dataset import DatasetTask
+from dice.team.tasks.environment import EnvironmentTask
+from dice.team.tasks.failures import FailureWatch, failure_of
+from dice.team.tasks.program_run import Program
+from dice.team.tasks.replay import recombine_steps
+from dice.team.tasks.sampled_game import recombine
 from dice.team.team import Team
 from dice.trainers.base_config import TrainingConfig
 from dice.trainers.components.optimization import Optimizers
@@ -52,7 +52,7 @@ from dice.trainers.runtime.callbacks import CallbackArguments, standard_callback
 from dice.trainers.runtime.checkpoints import read_checkpoint, write_checkpoint
 from dice.trainers.runtime.distributed import Distributed
 from dice.trainers.runtime.interrupts import deferred_interrupts
-from dice.trainers.runtime.preflight import check_lengths, check_task, first_row, laid_out
+from dice.trainers.runtime.preflight import check_lengths, first_row, laid_out
 from dice.trainers.runtime.scoring import score
 
 logger = logging.getLogger(__name__)
@@ -146,10 +146,10 @@ class TeamTrainer(ABC):
         self.task = make_task(
             reward_funcs, environment, program, args, self.accelerator.device, environment_factory
         )
-        self._rewards = None if isinstance(self.task, EnvironmentTask) else self.task.rewards
+        self._rewards = self.task.rewards
         if self._rewards:
             self._rewards.trainer_state = self.state
-        self._failures = FailureWatch(shows=self.distributed.is_main)
+        self._failures = FailureWatch(shows=self.distributed.is_main, is_patient=True)
         self.train_dataset = train_dataset = self._laid_out(train_dataset, "train_dataset")
         self.eval_dataset = self._laid_out(eval_dataset, "eval_dataset")
         self._signal = SignalWatch(self.distributed.gather, self.distributed.is_main)
@@ -165,7 +165,7 @@ class TeamTrainer(ABC):
             engine.origin.check_storable()
             if lockstep := engine.network.lockstep:
                 self.distributed.before_collective = lockstep.wait_for_all
-            if self._rows.size and isinstance(self.task, DatasetTask) and environment_factory is None:
+            if self._rows.size and self.task.has_ready_prompts:
                 check_lengths(train_dataset, self.team)
         self._build()
 
@@ -266,10 +266,10 @@ class TeamTrainer(ABC):
         if args.eval_steps and self.eval_dataset is None:
             raise UserError("eval_steps is set, but there is no evaluation data.")
         if self.eval_dataset is not None:
-            check_task(first_row(self.eval_dataset, "eval_dataset"), args, self.task, try_rewards=False)
+            self.task.check(first_row(self.eval_dataset, "eval_dataset"), args)
         row = first_row(self.train_dataset, "train_dataset")
         self._schedule()
-        check_task(row, args, self.task, try_rewards=loads_model)
+        self.task.check(row, args, try_rewards=loads_model)
         return row
 
     def _schedule(self) -> None:
@@ -375,11 +375,10 @@ class TeamTrainer(ABC):
         set_seed(derive_seed(args.seed, step, self.distributed.index) % 2**32)  # for rewards that draw numbers
         rows = [self._rows[position] for position, _ in mine]
         seeds = [derive_seed(args.seed, step, position) for position, _ in mine]
-        episodes = roll_out(self.team, self.task, rows, [count for _, count in mine], seeds, args.sampling)
-        if isinstance(self.task, ProgramTask):
-            self._failures.note(
-                [each for own in self.distributed.gather([e.failure for e in episodes]) for each in own]
-            )
+        counts = [count for _, count in mine]
+        episodes = roll_out(forgiving(self.team), self.task, rows, counts, seeds, args.sampling)
+        failures = self.distributed.gather(list(map(failure_of, episodes)))
+        self._failures.note([failure for own in failures for failure in own])
         self._keep_table()
         self._signal.look(self.team, episodes, self.result, step, args.max_steps)
         metrics = pooled_means(self.distributed.gather({**self._take_logged(), **observe(episodes)}))
@@ -389,11 +388,14 @@ class TeamTrainer(ABC):
 
         for episode in episodes:
             episode.assign_credit(args.discount)
+            for call in episode.calls:
+                call.version = step
+        whole = [episode for episode in episodes if not episode.overflow]
         if args.recombined_credit and isinstance(self.task, DatasetTask):
-            recombine(self.team, self.task, episodes, args.max_game_outcomes, seeds)
+            recombine(self.team, self.task, whole, args.max_game_outcomes, seeds)
         elif args.recombined_credit:
             recombine_steps(
-                episodes, args.learners, args.discount, args.max_game_outcomes, seeds, self.distributed.gather
+                whole, args.learners, args.discount, args.max_game_outcomes, seeds, self.distributed.gather
             )
         return episodes, metrics
 

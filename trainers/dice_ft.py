@@ -158,7 +158,7 @@ class DiceFTTrainer(AdapterTrainer):
         regulariser = self._regulariser(held_out, self._terms(held_out, Values.zero(held_out)))
         metrics |= super()._update(batch, terms, values)
         before = held_out.scored
-        shifts = self._cast.review(before.completions).scores.logprobs - before.scores.logprobs
+        shifts = self._cast.score(before.completions).scores.logprobs - before.scores.logprobs
         found = mirror_diagnostics(sampled_states(held_out, *regulariser, shifts))
         return metrics | {f"mirror/{name}": value for name, value in found.items()}
 

@@ -1,4 +1,4 @@
-"""A baseline is a few team settings or, for one model alone, a way from a cue to a turn."""
+"""A baseline is a few team settings or, for one model alone, a way from an agent's request to a turn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from dice.seeds import derive_seed
 from dice.team.episode import Turn
 from dice.team.settings import TeamSettings
 from dice.team.tools import Tools
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 from dice.thoughts import after_thinking, unfinished_thought
 
 
@@ -19,9 +19,9 @@ class Speaker(Protocol):
     settings: TeamSettings
     tools: Tools
 
-    def speak(self, cues: Sequence[Cue]) -> list[Turn]: ...
+    def speak(self, requests: Sequence[AgentRequest]) -> list[Turn]: ...
 
-    def consult_oracle(self, cues: Sequence[Cue], turns: Sequence[Turn]) -> list[float]: ...
+    def consult_oracle(self, requests: Sequence[AgentRequest], turns: Sequence[Turn]) -> list[float]: ...
 
 
 @dataclass(kw_only=True)
@@ -46,31 +46,31 @@ class SoloBaseline(Baseline):
         "aggregation": "majority_vote",
     }
 
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
-        """A turn for each cue. All that was written on the way to it is in its `earlier`."""
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
+        """A turn for each request. All that was written on the way to it is in its `earlier`."""
         raise NotImplementedError
 
 
-def instructed(cue: Cue, instruction: str, notes: str = "") -> Cue:
-    """The cue with notes before its task, an instruction after it, and a seed of its own."""
-    view = cue.view.noting(notes).reworded(f"{{prompt}}\n\n{instruction}")
-    return replace(cue, view=view, seed=derive_seed(cue.seed, instruction))
+def instructed(request: AgentRequest, instruction: str, notes: str = "") -> AgentRequest:
+    """The request with notes before its task, an instruction after it, and a seed of its own."""
+    view = request.view.noting(notes).reworded(f"{{prompt}}\n\n{instruction}")
+    return replace(request, view=view, seed=derive_seed(request.seed, instruction))
 
 
-def aside(cue: Cue, instruction: str, notes: str, max_tokens: int | None) -> Cue:
+def aside(request: AgentRequest, instruction: str, notes: str, max_tokens: int | None) -> AgentRequest:
     """The same for text that is no answer, so that the answer's list of choices and length do not bind it."""
-    cue = instructed(cue, instruction, notes)
-    return replace(cue, view=replace(cue.view, choices=None, max_tokens=max_tokens), may_use_tools=False)
+    request = instructed(request, instruction, notes)
+    return replace(request, view=replace(request.view, choices=None, max_tokens=max_tokens), may_use_tools=False)
 
 
-def staged(cue: Cue, stage: int) -> Cue:
-    return replace(cue, seed=derive_seed(cue.seed, "stage", stage))
+def staged(request: AgentRequest, stage: int) -> AgentRequest:
+    return replace(request, seed=derive_seed(request.seed, "stage", stage))
 
 
 def resting_on(turn: Turn, work: Sequence[Turn]) -> Turn:
     """The turn, billed for all the work that led to it."""
-    earlier = [completion for done in work if done is not turn for completion in done.completions]
-    return replace(turn, earlier=[*earlier, *turn.earlier])
+    earlier = [call for done in work if done is not turn for call in done.calls]
+    return replace(turn, calls=[*earlier, *turn.calls])
 
 
 def text_of(turn: Turn) -> str:

@@ -8,15 +8,15 @@ from dataclasses import replace
 from dice.baselines.base import Speaker, instructed, text_of
 from dice.engine.records import Completion, Sampling
 from dice.team.episode import Turn
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 from dice.thoughts import after_thinking
 
 
-def yes_or_no(cue: Cue, question: str, notes: str, max_tokens: int = 8) -> Cue:
+def yes_or_no(request: AgentRequest, question: str, notes: str, max_tokens: int = 8) -> AgentRequest:
     """`max_tokens` binds a model on a server, which writes its verdict."""
-    cue = replace(instructed(cue, question, notes), limit_name="max_verdict_length")
+    request = replace(instructed(request, question, notes), limit_name="max_verdict_length")
     greedy = Sampling(max_tokens=max_tokens, temperature=0)
-    return replace(cue, view=replace(cue.view, choices=("yes", "no"), max_tokens=None), sampling=greedy)
+    return replace(request, view=replace(request.view, choices=("yes", "no"), max_tokens=None), sampling=greedy)
 
 
 def chance_of_yes(verdict: Completion) -> float:
@@ -27,20 +27,20 @@ def chance_of_yes(verdict: Completion) -> float:
 
 
 def verify(
-    model: Speaker, cues: Sequence[Cue], turns: Sequence[Turn], by_reward: bool
+    model: Speaker, requests: Sequence[AgentRequest], turns: Sequence[Turn], by_reward: bool
 ) -> tuple[list[float], list[list[Turn]]]:
     """How right each answer seems, and the turns spent on finding out. An empty answer is not right."""
     if by_reward:
-        return model.consult_oracle(cues, turns), [[] for _ in turns]
+        return model.consult_oracle(requests, turns), [[] for _ in turns]
     verdicts = model.speak(
         [
             yes_or_no(
-                cue,
+                request,
                 "Is the proposed answer right?",
                 f"Proposed answer: {text_of(turn)}",
                 model.settings.max_verdict_length,
             )
-            for cue, turn in zip(cues, turns, strict=True)
+            for request, turn in zip(requests, turns, strict=True)
         ]
     )
     chances = [chance_of_yes(v.completion) * bool(text_of(t)) for v, t in zip(verdicts, turns, strict=True)]

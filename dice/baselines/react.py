@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from dice.baselines.base import SoloBaseline, Speaker, aside, instructed, resting_on, staged, text_of
 from dice.options import Count
 from dice.team.episode import Turn
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 
 _THINK = "Write only your next thought: what you know so far, and what to do next."
 _ACT = "Now act: call a tool, or give only the final answer."
@@ -18,14 +18,16 @@ class ReAct(SoloBaseline):
     max_thought_length: Count | None = None
     """The most tokens in a thought. `None` uses `max_completion_length`."""
 
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
-        cues = [replace(cue, may_use_tools=False) for cue in cues]  # this loop makes the calls, not the team's
-        has_tools = [bool(model.tools) and not cue.view.choices for cue in cues]
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
+        requests = [
+            replace(request, may_use_tools=False) for request in requests
+        ]  # this loop makes the calls, not the team's
+        has_tools = [bool(model.tools) and not request.view.choices for request in requests]
         pads = [model.tools.instructions if has else "" for has in has_tools]
-        work: list[list[Turn]] = [[] for _ in cues]
-        active = list(range(len(cues)))
+        work: list[list[Turn]] = [[] for _ in requests]
+        active = list(range(len(requests)))
         for calls in range(model.settings.max_tool_calls + 1):
-            now = {i: staged(cues[i], calls) for i in active}
+            now = {i: staged(requests[i], calls) for i in active}
             thoughts = model.speak([aside(now[i], _THINK, pads[i], self.max_thought_length) for i in now])
             for i, thought in zip(now, thoughts, strict=True):
                 pads[i] = f"{pads[i]}\nThought: {text_of(thought)}".lstrip()

@@ -10,7 +10,7 @@ from dice.baselines.base import Speaker, aside, resting_on, text_of
 from dice.baselines.checking import verify
 from dice.baselines.thinking import ZeroShot
 from dice.team.episode import Turn
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 
 _REFLECT = "That answer was found wrong. Say in a sentence or two why, and what to do differently."
 _MEMORY = 3  # reflections kept, as in the paper
@@ -29,20 +29,22 @@ class Reflexion(ZeroShot):
     def is_oracle(self) -> bool:
         return self.verifier == "reward"
 
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
-        lessons: list[list[str]] = [[] for _ in cues]
-        work: list[list[Turn]] = [[] for _ in cues]
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
+        lessons: list[list[str]] = [[] for _ in requests]
+        work: list[list[Turn]] = [[] for _ in requests]
         latest: dict[int, Turn] = {}
-        active = list(range(len(cues)))
+        active = list(range(len(requests)))
         for trial in range(1, self.max_trials + 1):
-            tries = self.reason(model, [cues[i].noting("\n".join(lessons[i][-_MEMORY:]), trial) for i in active])
+            tries = self.reason(
+                model, [requests[i].noting("\n".join(lessons[i][-_MEMORY:]), trial) for i in active]
+            )
             for i, turn in zip(active, tries, strict=True):
                 latest[i] = turn
                 work[i].append(turn)
             if trial == self.max_trials:
                 break
 
-            chances, checks = verify(model, [cues[i] for i in active], tries, self.is_oracle)
+            chances, checks = verify(model, [requests[i] for i in active], tries, self.is_oracle)
             for i, spent in zip(active, checks, strict=True):
                 work[i] += spent
             enough = 1.0 if self.is_oracle else 0.5
@@ -52,7 +54,9 @@ class Reflexion(ZeroShot):
 
             said = {i: f"You answered: {text_of(latest[i])}" for i in active}
             length = self.max_thought_length or None
-            reflections = model.speak([aside(cues[i].noting("", trial), _REFLECT, said[i], length) for i in active])
+            reflections = model.speak(
+                [aside(requests[i].noting("", trial), _REFLECT, said[i], length) for i in active]
+            )
             for i, reflection in zip(active, reflections, strict=True):
                 work[i].append(reflection)
                 lessons[i].append(f"{said[i]}\nThat was wrong. Your reflection: {text_of(reflection)}")

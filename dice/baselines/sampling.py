@@ -14,7 +14,7 @@ from dice.baselines.thinking import ZeroShot
 from dice.errors import UserError
 from dice.team.aggregation import Candidate, majority_vote
 from dice.team.episode import Turn
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 
 
 @dataclass(kw_only=True)
@@ -25,9 +25,9 @@ class SelfConsistency(ZeroShot):
     num_samples: Annotated[int, Field(ge=1, le=1024)] = 8
     """The number of chains of thought per task."""
 
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
         size = self.num_samples
-        repeated = [cue for cue in cues for _ in range(size)]
+        repeated = [request for request in requests for _ in range(size)]
         drawn = self.reason(model, repeated)
         merits, checks = self.appraise(model, repeated, drawn)
         kept = []
@@ -37,13 +37,15 @@ class SelfConsistency(ZeroShot):
         return kept
 
     def appraise(
-        self, model: Speaker, cues: Sequence[Cue], drawn: Sequence[Turn]
+        self, model: Speaker, requests: Sequence[AgentRequest], drawn: Sequence[Turn]
     ) -> tuple[Sequence[tuple[float, ...]], list[list[Turn]]]:
         """Each sample's merit within its group, and the turns spent on finding it."""
         candidates = [Candidate(turn.agent, turn.completion.text, _likelihood(turn)) for turn in drawn]
         size = self.num_samples
         starts = range(0, len(drawn), size)
-        winners = [majority_vote(candidates[start : start + size], cues[start].view.grouping) for start in starts]
+        winners = [
+            majority_vote(candidates[start : start + size], requests[start].view.grouping) for start in starts
+        ]
         return [(each.text == winners[i // size],) for i, each in enumerate(candidates)], [[] for _ in drawn]
 
 
@@ -58,10 +60,10 @@ class BestOfN(SelfConsistency):
         return self.verifier == "reward"
 
     def appraise(
-        self, model: Speaker, cues: Sequence[Cue], drawn: Sequence[Turn]
+        self, model: Speaker, requests: Sequence[AgentRequest], drawn: Sequence[Turn]
     ) -> tuple[Sequence[tuple[float, ...]], list[list[Turn]]]:
         if self.verifier != "likelihood":
-            chances, checks = verify(model, cues, drawn, self.is_oracle)
+            chances, checks = verify(model, requests, drawn, self.is_oracle)
             return list(zip(chances, map(_likelihood, drawn), strict=True)), checks
         if any(map(text_of, drawn)) and not any(turn.completion.logprobs for turn in drawn):
             raise UserError("The server gives no log-probabilities to rank by. Set `verifier: self_check`.")

@@ -8,7 +8,7 @@ from dice.options import Count, Natural
 from dice.tasks.answers import answer_key, enclosed_answer, final_answer
 from dice.team.episode import Turn
 from dice.team.settings import Texts
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 from dice.thoughts import after_thinking
 
 _THINK = "Let's think step by step."
@@ -17,8 +17,8 @@ _CONCLUDE = "Give only the final answer, in the form that is asked for."
 
 @dataclass(kw_only=True)
 class Direct(SoloBaseline):
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
-        return model.speak(cues)
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
+        return model.speak(requests)
 
 
 @dataclass(kw_only=True)
@@ -28,17 +28,22 @@ class ZeroShot(SoloBaseline):
     max_thought_length: Natural | None = None
     """The most tokens of reasoning. `None` uses `max_completion_length`, and with 0 the model answers at once."""
 
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
-        return self.reason(model, cues)
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
+        return self.reason(model, requests)
 
-    def reason(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
+    def reason(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
         if self.max_thought_length == 0:
-            return model.speak(cues)
+            return model.speak(requests)
         turns = model.speak(
-            [replace(aside(cue, _THINK, "", self.max_thought_length), may_use_tools=True) for cue in cues]
+            [
+                replace(aside(request, _THINK, "", self.max_thought_length), may_use_tools=True)
+                for request in requests
+            ]
         )
-        unfinished = [i for i, cue in enumerate(cues) if cue.view.choices or not states_answer(text_of(turns[i]))]
-        answers = model.speak([concluding(cues[i], text_of(turns[i])) for i in unfinished])
+        unfinished = [
+            i for i, request in enumerate(requests) if request.view.choices or not states_answer(text_of(turns[i]))
+        ]
+        answers = model.speak([concluding(requests[i], text_of(turns[i])) for i in unfinished])
         for i, answer in zip(unfinished, answers, strict=True):
             turns[i] = resting_on(answer, [turns[i]])
         return turns
@@ -51,13 +56,13 @@ class FewShot(ZeroShot):
     num_shots: Count = 4
     """The number of examples to draw."""
 
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
         shown = "\n\n".join(self.examples)
-        return self.reason(model, [replace(cue, view=cue.view.noting(shown)) for cue in cues])
+        return self.reason(model, [replace(request, view=request.view.noting(shown)) for request in requests])
 
 
-def concluding(cue: Cue, reasoning: str) -> Cue:
-    return replace(instructed(cue, _CONCLUDE, f"Reasoning: {reasoning}"), may_use_tools=False)
+def concluding(request: AgentRequest, reasoning: str) -> AgentRequest:
+    return replace(instructed(request, _CONCLUDE, f"Reasoning: {reasoning}"), may_use_tools=False)
 
 
 def states_answer(reasoning: str) -> bool:

@@ -11,7 +11,7 @@ from dice.baselines.checking import chance_of_yes, yes_or_no
 from dice.baselines.thinking import concluding
 from dice.options import Count
 from dice.team.episode import Turn
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 
 Steps = tuple[str, ...]
 
@@ -33,13 +33,13 @@ class TreeOfThoughts(SoloBaseline):
     max_thought_length: Count | None = None
     """The most tokens in a step. `None` uses `max_completion_length`."""
 
-    def answer(self, model: Speaker, cues: Sequence[Cue]) -> list[Turn]:
-        beams: list[list[Steps]] = [[()] for _ in cues]
-        work: list[list[Turn]] = [[] for _ in cues]
+    def answer(self, model: Speaker, requests: Sequence[AgentRequest]) -> list[Turn]:
+        beams: list[list[Steps]] = [[()] for _ in requests]
+        work: list[list[Turn]] = [[] for _ in requests]
         for level in range(self.depth):
             stems = [(i, steps) for i, beam in enumerate(beams) for steps in beam for _ in range(self.num_samples)]
             proposals = model.speak(
-                [aside(staged(cues[i], level), _PROPOSE, _listed(s), self.max_thought_length) for i, s in stems]
+                [aside(staged(requests[i], level), _PROPOSE, _listed(s), self.max_thought_length) for i, s in stems]
             )
             grown = dict[tuple[int, Steps], None]()  # a step that is proposed twice is valued once
             for (i, steps), proposal in zip(stems, proposals, strict=True):
@@ -48,17 +48,19 @@ class TreeOfThoughts(SoloBaseline):
 
             verdicts = model.speak(
                 [
-                    yes_or_no(cues[i], _VALUE, _listed(steps), model.settings.max_verdict_length)
+                    yes_or_no(requests[i], _VALUE, _listed(steps), model.settings.max_verdict_length)
                     for i, steps in grown
                 ]
             )
-            values: list[dict[Steps, float]] = [{} for _ in cues]
+            values: list[dict[Steps, float]] = [{} for _ in requests]
             for (i, steps), verdict in zip(grown, verdicts, strict=True):
                 work[i].append(verdict)
                 values[i][steps] = chance_of_yes(verdict.completion)
             beams = [sorted(each, key=each.__getitem__, reverse=True)[: self.beam_width] for each in values]
 
-        answers = model.speak([concluding(cue, "\n".join(beam[0])) for cue, beam in zip(cues, beams, strict=True)])
+        answers = model.speak(
+            [concluding(request, "\n".join(beam[0])) for request, beam in zip(requests, beams, strict=True)]
+        )
         return list(map(resting_on, answers, work))
 
 

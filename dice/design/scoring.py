@@ -12,7 +12,7 @@ from dice.design.space import Design, Space
 from dice.design.worlds.simulator import Branch, Simulator, Trajectory
 from dice.design.worlds.world import World
 from dice.errors import UserError
-from dice.evaluation.intervals import mean_interval
+from dice.intervals import mean_interval
 from dice.seeds import derive_seed
 
 MAX_DESIGNS = 10_000

@@ -9,12 +9,13 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from dice.engine.records import Span
+from dice.engine.records import Span, shared_length
 from dice.errors import UserError
 
 logger = logging.getLogger(__name__)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Release = Callable[[], bool]  # frees what is kept only for speed, and says whether there was any
 
 # Only CUDA's allocator raises a class of its own. These are the words of Apple's GPU, Linux and Windows.
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
@@ -36,7 +37,10 @@ def free_memory() -> None:
 def add_gradients(weights: Sequence[Tensor], output: Tensor, gradient: Tensor | None = None) -> None:
     """A backward pass that changes `.grad` last, so that running out of memory leaves it whole."""
     weights = [weight for weight in weights if weight.requires_grad]
-    found = torch.autograd.grad(output, weights, gradient, allow_unused=True)
+    add_to_grads(weights, torch.autograd.grad(output, weights, gradient, allow_unused=True))
+
+
+def add_to_grads(weights: Sequence[Tensor], found: Sequence[Tensor | None]) -> None:
     grads = [None if grad is None else grad.contiguous() for grad in found]
     for weight, grad in zip(weights, grads, strict=True):
         if grad is not None:
@@ -48,7 +52,8 @@ class TokenBudget:
 
     Args:
         tokens: The size to begin with, which is never exceeded.
-        shares_prompts: Whether a batch holds a prompt once, however many spans follow it.
+        shares_prompts: Whether a batch holds a prompt once, however many spans follow it. Without `pads`, that
+            holds for any prefix of a prompt.
         can_retry: Whether a batch that failed may be run again.
         pads: Whether every row takes the room of the longest.
     """
@@ -64,23 +69,29 @@ class TokenBudget:
         items: Sequence[Item],
         size: Callable[[Item], tuple[Span, int]],
         work: Callable[[Sequence[Item]], Result],
-        release: Callable[[], bool] | None = None,
+        release: Release | None = None,
     ) -> list[Result]:
         """Call `work` on runs of items that fit. It must leave no trace when it fails: it may run again.
 
         `size` gives an item's span, for its prompt, and the number of tokens that follow the prompt.
-        `release` frees what is kept only for speed, and says whether there was any. It is tried before halving.
+        `release` is tried before halving.
         """
         return self._run(len(items), partial(self._fill, items, size), lambda part: work(items[part]), release)
 
     def run_slices(
-        self, count: int, work: Callable[[slice], Result], release: Callable[[], bool] | None = None
+        self,
+        count: int,
+        work: Callable[[slice], Result],
+        release: Release | None = None,
+        shorten: Callable[[int, int], int] | None = None,
     ) -> list[Result]:
-        """As `run`, for `count` tokens that may be cut anywhere."""
+        """As `run`, for `count` tokens that may be cut anywhere. `shorten` may give a slice an earlier stop."""
 
         def fill(start: int) -> tuple[int, int]:
-            used = min(self.tokens, count - start)
-            return start + used, used
+            stop = min(start + self.tokens, count)
+            if shorten and stop < count:
+                stop = shorten(start, stop)
+            return stop, stop - start
 
         return self._run(count, fill, work, release)
 
@@ -89,7 +100,7 @@ class TokenBudget:
         count: int,
         fill: Callable[[int], tuple[int, int]],
         work: Callable[[slice], Result],
-        release: Callable[[], bool] | None,
+        release: Release | None,
     ) -> list[Result]:
         results, start = [], 0
         while start < count:
@@ -108,8 +119,9 @@ class TokenBudget:
             if release and release():
                 logger.warning("Out of memory: dropped what was kept from sampling. Lower reuse_memory_gb.")
             elif stop == start + 1:
+                culprit = f"One sequence of {used} tokens" if used > 1 else "One sequence"
                 raise UserError(
-                    f"One sequence of {used} tokens does not fit in memory. Shorten it, or set "
+                    f"{culprit} does not fit in memory. Shorten it, or set "
                     "`gradient_checkpointing`, `load_in_4bit` or `reuse_memory_gb=0`."
                 )
             else:
@@ -145,7 +157,7 @@ class TokenBudget:
             longest_prompt, longest_tail = max(longest_prompt, prompt), max(longest_tail, tail)
             longest_row = max(longest_row, prompt + tail)
             if not self.pads:
-                needed = used + tail + prompt * is_new
+                needed = used + tail + prompt - _shared_with(size(items[index - 1])[0], span) * (index > start)
             elif self.shares_prompts:
                 needed = len(prompts) * longest_prompt + rows * longest_tail
             else:
@@ -155,3 +167,7 @@ class TokenBudget:
                 return last_family if 2 * last_family[1] >= self.tokens else (index, used)
             used = needed
         return len(items), used
+
+
+def _shared_with(before: Span, span: Span) -> int:
+    return shared_length(before.prompt, span.prompt) if before.adapter == span.adapter else 0

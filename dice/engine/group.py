@@ -35,17 +35,17 @@ class EngineGroup:
         return [weight for name, engine in self.homes.items() for weight in engine.network.add_reference(name)]
 
     @contextmanager
-    def tracing(self) -> Iterator[None]:
+    def keeping_activations(self) -> Iterator[None]:
         with ExitStack() as stack:
             for engine in self.engines:
-                stack.enter_context(engine.tracing())
+                stack.enter_context(engine.keeping_activations())
             yield
 
-    def review(self, completions: Sequence[Completion]) -> ScoredBatch:
-        if len(self.engines) == 1:
-            return self.engines[0].review(completions)
+    def score(self, completions: Sequence[Completion]) -> ScoredBatch:
+        if len(self.engines) == 1 or not completions:
+            return self.engines[0].score(completions)
         places: dict[LocalEngine, list[int]] = {}
         for place, completion in enumerate(completions):
             places.setdefault(self.homes[str(completion.span.adapter)], []).append(place)
-        parts = [(engine.review([completions[i] for i in own]), own) for engine, own in places.items()]
+        parts = [(engine.score([completions[i] for i in own]), own) for engine, own in places.items()]
         return JointBatch(completions, parts, self.width)

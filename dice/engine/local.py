@@ -1,27 +1,30 @@
 """The engine for a model in this process."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import torch
 from peft import PeftConfig
 
+from dice.engine import scheduler
 from dice.engine.decoding.loop import Occupancy, RunningBatch
 from dice.engine.decoding.rows import Row, rows_of
 from dice.engine.decoding.text import Codec, Limits
+from dice.engine.lanes import Result, Ticket
 from dice.engine.model.adapters import AdapterState
 from dice.engine.model.loading import load_tokenizer, pinned
 from dice.engine.model.network import Network
 from dice.engine.model.origin import open_model
 from dice.engine.model.precision import DTYPES, choose_device, is_on_mps, native_dtype
 from dice.engine.model.sharding import shard
-from dice.engine.records import Completion, Feed, Request
-from dice.engine.runners.trace import Trace
-from dice.engine.scoring.choices import Likelihoods, choose
+from dice.engine.records import Completion, Request
+from dice.engine.runners.activations import ActivationCache
+from dice.engine.scoring.choices import Likelihoods, Menu, choose, menu_of
 from dice.engine.scoring.scored_batch import ScoredBatch
 from dice.engine.settings import EngineSettings
 from dice.errors import UserError, suggest
@@ -62,10 +65,10 @@ class LocalEngine:
         self.codec = Codec(tokenizer, model, settings.chat_template_kwargs)
         self.network = Network(model, dtype, device, settings)
         self.occupancy = Occupancy()  # of the latest batch
-        self._limits, self._tracing = Limits(self.name), False
+        self._limits, self._keeps = Limits(self.name), False
         rope = getattr(model.config.get_text_config(), "rope_parameters", None) or {}
         self._rope_switch = rope.get("rope_type") == "longrope" and rope.get("original_max_position_embeddings")
-        self._trace: Trace | None = None
+        self._activations: ActivationCache | None = None
         self._seen: Likelihoods = {}
         if self.origin.start:
             self.start_from(self.origin.start)
@@ -90,84 +93,30 @@ class LocalEngine:
         self.add_adapter(START, adapter)
         self.network.adapters.freeze(START)
 
-    def with_adapters_named(self, requests: Sequence[Request]) -> Sequence[Request]:
-        return [replace(r, adapter=r.adapter or START) for r in requests] if self.origin.start else requests
+    def route(self, request: Request) -> tuple["LocalEngine", Request]:
+        return self, replace(request, adapter=START) if self.origin.start and not request.adapter else request
+
+    def open_lane(self, keeps_prefixes: bool) -> "_LocalLane":
+        return _LocalLane(self, keeps_prefixes)
 
     def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
-        self.serve(feed := _Batch(requests))
-        return [feed.results[id(request)] for request in feed.requests]
-
-    @torch.no_grad()
-    def serve(self, feed: Feed) -> None:
-        """Answer a feed's requests, until none is running and no more have arrived. They join the running batch."""
-        batch: RunningBatch | None = None
-        while (arrived := feed.arrivals()) or (batch and not batch.is_idle):
-            if written := self._receive(arrived, feed):
-                batch = batch or self._start(written, feed)
-                for rows in written:
-                    batch.add(rows)
-            if batch and not batch.is_idle:
-                batch.advance()
+        return scheduler.generate(self, requests)
 
     @contextmanager
-    def tracing(self) -> Iterator[None]:
-        """Within this block, `review` reuses the work of the last `generate` on adapters. Do not update them."""
-        self._tracing = True
+    def keeping_activations(self) -> Iterator[None]:
+        """Within this block, `score` reuses the work of the last batch on adapters. Do not update them."""
+        self._keeps = True
         try:
             yield
         finally:
-            self._tracing, self._trace, self._seen = False, None, {}
+            self._keeps, self._activations, self._seen = False, None, {}
 
-    def review(self, completions: Sequence[Completion]) -> ScoredBatch:
-        trace = self._trace
-        traced = trace and all(c.options or c.span in trace.decisions.slots for c in completions)
-        return ScoredBatch(self.network, completions, trace if traced else None, self._seen)
+    def score(self, completions: Sequence[Completion]) -> ScoredBatch:
+        kept = self._activations
+        has_all = kept and all(each.options or each.span in kept.decisions.slots for each in completions)
+        return ScoredBatch(self.network, completions, kept if has_all else None, self._seen)
 
-    def _receive(self, arrived: Sequence[Request], feed: Feed) -> list[list[Row]]:
-        """Answer what needs no decoding. Returns the rows of each other request."""
-        known, written, listed = self.network.adapters.parameters, [], []
-        for request, named in zip(arrived, self.with_adapters_named(arrived), strict=True):
-            try:
-                if named.adapter is not None and named.adapter not in known:
-                    raise UserError(f"There is no adapter '{named.adapter}'. {suggest(named.adapter, known)}")
-                if request.n < 1:
-                    feed.finished(request, [])
-                elif request.choices:
-                    listed.append(request)
-                else:
-                    written.append(rows_of(request, named.adapter, self.codec))
-            except UserError as error:
-                feed.finished(request, error)
-        if listed:
-            for request, result in zip(listed, self._choose(listed), strict=True):
-                feed.finished(request, result)
-        return written
-
-    def _choose(self, requests: Sequence[Request]) -> list[list[Completion] | UserError]:
-        seen = self._seen if self._tracing else None
-        try:
-            picks = iter(choose(self.network, self.codec, self.with_adapters_named(requests), seen))
-        except UserError as error:  # find the bad one by halves, so that it fails alone
-            if half := len(requests) // 2:
-                return self._choose(requests[:half]) + self._choose(requests[half:])
-            return [error]
-        return [[next(picks) for _ in range(request.n)] for request in requests]
-
-    def _start(self, written: Sequence[Sequence[Row]], feed: Feed) -> RunningBatch:
-        rows, trace = [row for siblings in written for row in siblings], None
-        if self._tracing and any(row.prompt.adapter for row in rows):
-            prompt_tokens = sum(len(prompt.prompt) for prompt in {siblings[0].prompt for siblings in written})
-            trace = self._trace = self.network.new_trace(prompt_tokens, sum(row.max_tokens for row in rows))
-
-        def finished(request: Request, result: list[Completion] | UserError) -> None:
-            for made in result if isinstance(result, list) else []:
-                self._note_cut_thought(request, made)
-                self._note_rope_switch(made)
-            feed.finished(request, result)
-
-        batch = RunningBatch(self.network, self.codec, feed.wrote, finished, trace)
-        self.occupancy = batch.occupancy
-        return batch
+    review, tracing = score, keeping_activations  # their released names
 
     def _note_rope_switch(self, made: Completion) -> None:
         if self._rope_switch and made.prompt_tokens + made.completion_tokens - 1 > self._rope_switch:
@@ -189,21 +138,93 @@ class LocalEngine:
                 self._limits.report(request, request.sampling.max_tokens)
 
 
-class _Batch:
-    """A feed of requests that are all there from the start. The first bad one ends it."""
+class _LocalLane:
+    """Picks are made as they arrive. Requests for text join the running batch, whose cache is the prefix cache."""
 
-    def __init__(self, requests: Sequence[Request]):
-        self.requests = self._waiting = [replace(request) for request in requests]  # one may be listed twice
-        self.results: dict[int, list[Completion]] = {}
+    def __init__(self, engine: LocalEngine, keeps_prefixes: bool):
+        self.engine, self.keeps_prefixes = engine, keeps_prefixes
+        self._batch: RunningBatch | None = None
+        self._versions: list[int] = []
 
-    def arrivals(self) -> Sequence[Request]:
-        arrived, self._waiting = self._waiting, []
-        return arrived
+    @property
+    def running(self) -> int:
+        return len(self._batch.unanswered) if self._batch else 0
 
-    def wrote(self, request: Request, sample: int, tokens: Sequence[int]) -> bool:
-        return True
+    @torch.no_grad()
+    def add(self, tickets: Sequence[Ticket]) -> None:
+        engine, menus, written = self.engine, {}, {}
+        known = engine.network.adapters.parameters
+        for ticket in tickets:
+            request = ticket.request
+            with _failing([ticket]):
+                if request.adapter is not None and request.adapter not in known:
+                    raise UserError(f"There is no adapter '{request.adapter}'. {suggest(request.adapter, known)}")
+                if request.n < 1:
+                    ticket.finish([])
+                elif request.choices:
+                    menus[ticket] = menu_of(request, engine.codec)
+                else:
+                    written[ticket] = rows_of(ticket, engine.codec)
+        if menus:
+            with _failing(menus):
+                self._choose(menus)
+        if written:
+            with _failing(written):
+                self._write(list(written.values()))
 
-    def finished(self, request: Request, result: list[Completion] | UserError) -> None:
-        if isinstance(result, UserError):
-            raise result
-        self.results[id(request)] = result
+    @torch.no_grad()
+    def advance(self) -> None:
+        assert self._batch
+        try:
+            self._batch.advance()
+        except Exception as error:  # of a whole pass, which leaves the cache half written
+            tickets, self._batch = list(self._batch.unanswered), None
+            for ticket in tickets:
+                ticket.finish(error)
+
+    def close(self) -> None:
+        self._batch = None
+
+    def _choose(self, menus: dict[Ticket, Menu]) -> None:
+        engine, requests = self.engine, [ticket.request for ticket in menus]
+        picks = iter(
+            choose(engine.network, requests, list(menus.values()), engine._seen if engine._keeps else None)
+        )
+        for ticket in menus:
+            ticket.finish(list(islice(picks, ticket.request.n)))
+
+    def _write(self, written: Sequence[Sequence[Row]]) -> None:
+        engine = self.engine
+        if not self.running:
+            # A scheduler lasts only while the weights stay. A server's team could be changed all the same.
+            adapters = engine.network.adapters.parameters.values()
+            versions = [weight._version for adapter in adapters for weight in adapter.values()]
+            if versions != self._versions:
+                self._batch, self._versions = None, versions
+        if self._batch is None:
+            self._batch = RunningBatch(engine.network, engine.codec, self.keeps_prefixes, self._finished)
+            engine.occupancy = self._batch.occupancy
+        rows = [row for siblings in written for row in siblings]
+        if engine._keeps and not (self._batch.activations or self.running) and any(r.prompt.adapter for r in rows):
+            prompt_tokens = sum(len(prompt.prompt) for prompt in {row.prompt for row in rows})
+            new_tokens = sum(row.max_tokens for row in rows)
+            engine._activations = engine.network.new_activation_cache(prompt_tokens, new_tokens)
+            self._batch.keep(engine._activations)
+        for siblings in written:
+            self._batch.add(siblings)
+
+    def _finished(self, ticket: Ticket, result: Result) -> None:
+        for made in result if isinstance(result, list) else []:
+            self.engine._note_cut_thought(ticket.request, made)
+            self.engine._note_rope_switch(made)
+        ticket.finish(result)
+
+
+@contextmanager
+def _failing(tickets: Iterable[Ticket]) -> Iterator[None]:
+    """An error in this block belongs to these tickets."""
+    try:
+        yield
+    except Exception as error:
+        for ticket in tickets:
+            ticket.finish(error)

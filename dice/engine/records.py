@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
-from dice.errors import UserError
-
 Prompt = str | list[dict[str, Any]]  # plain text, or chat messages
 Tokens = tuple[int, ...]
 Alternatives = tuple[tuple[int, float], ...]  # token ids with their log-probabilities, the likeliest first
@@ -70,8 +68,25 @@ class Span(NamedTuple):
     prompt: Tokens
     tokens: Tokens
 
+    @property
+    def fed(self) -> Tokens:
+        """What the model reads to predict the tokens. The last one predicts nothing."""
+        return self.prompt + self.tokens[:-1]
+
     def on_base_model(self) -> "Span":
         return self._replace(adapter=None)
+
+
+def shared_length(first: Tokens, second: Tokens) -> int:
+    """The length of their common prefix. It is found by halves, as slices compare much faster than a loop."""
+    low, high = 0, min(len(first), len(second))
+    while low < high:
+        middle = (low + high + 1) // 2
+        if first[low:middle] == second[low:middle]:
+            low = middle
+        else:
+            high = middle - 1
+    return low
 
 
 @dataclass(frozen=True)
@@ -91,6 +106,8 @@ class Completion:
     unread_calls: int = 0  # calls that were begun and cannot be read
     said: str | None = None  # the text without calls and thought, if it has calls or is held to a schema
     thought: str = ""  # the thought that `said` leaves out, without its marks
+    overflow: str | None = None  # why there is no reply, if the prompt outgrew the model's context
+    cached_tokens: int = field(default=0, compare=False)  # of the prompt, which the prefix cache held already
 
     @property
     def content(self) -> str:
@@ -100,28 +117,6 @@ class Completion:
     @property
     def num_decisions(self) -> int:
         return 1 if self.options else len(self.span.tokens)
-
-
-class Feed(Protocol):
-    """Requests that join a running batch, and whoever waits for them. The engine calls it from its own thread.
-
-    Each call names a request by the very object that arrived.
-    """
-
-    def arrivals(self) -> Sequence[Request]:
-        """The requests that have come since the last call. It is asked between decode steps, and must not block."""
-        ...
-
-    def wrote(self, request: Request, sample: int, tokens: Sequence[int]) -> bool:
-        """A sample has one more token. False cancels the whole request, and nothing more is said of it.
-
-        `tokens` holds all of the sample's tokens and goes on growing, so copy it to keep it.
-        """
-        ...
-
-    def finished(self, request: Request, result: list[Completion] | UserError) -> None:
-        """A request's `n` completions, or what is wrong with it. Other requests go on."""
-        ...
 
 
 class Engine(Protocol):

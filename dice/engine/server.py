@@ -6,17 +6,18 @@ import os
 import re
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar, cast
 from urllib.parse import urlsplit
 
+from dice.engine import scheduler
 from dice.engine.decoding import tool_prompts
 from dice.engine.decoding.chat import Messages, as_text_messages, without_system_role
 from dice.engine.decoding.text import Limits, flatten
 from dice.engine.decoding.tool_calls import CallFormat, Reading, with_reading
+from dice.engine.lanes import Exchange, ThreadLane
 from dice.engine.records import Completion, Request, Sampling, Span
 from dice.engine.settings import Server
 from dice.errors import PromptTooLongError, ServerError, UserError
@@ -25,7 +26,6 @@ from dice.thoughts import after_thinking, unfinished_thought
 
 logger = logging.getLogger(__name__)
 
-Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _TOO_LONG = re.compile(r"context[ _](length|size|window)|maximum model length|too long", re.IGNORECASE)
@@ -65,13 +65,6 @@ class Connection:
         self.client = openai.OpenAI(
             base_url=server.url, api_key=self._key or "none", timeout=server.timeout, max_retries=server.max_retries
         )
-
-    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        pool = ThreadPoolExecutor(self.server.max_concurrency)
-        try:
-            return list(pool.map(work, items))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)  # after one failure, send no more
 
     def call(self, exchange: Callable[[], Result]) -> Result:
         """Run a request and the reading of its reply, again if the reply is cut or empty."""
@@ -154,10 +147,14 @@ class ServerEngine:
         self._limits, self._lock = Limits(f"'{server.model}' at {server.url}"), threading.Lock()
 
     def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
-        # One call per sample, since many servers ignore `n`.
-        samples = [(request, sample) for request in requests for sample in range(request.n)]
-        made = iter(self.connection.map(lambda pair: self._negotiate(*pair), samples))
-        return [[next(made) for _ in range(request.n)] for request in requests]
+        return scheduler.generate(self, requests)
+
+    def open_lane(self, keeps_prefixes: bool) -> ThreadLane:
+        def split(request: Request) -> list[Exchange]:
+            """One call per sample, since many servers ignore `n`."""
+            return [partial(lambda sample: [self._negotiate(request, sample)], each) for each in range(request.n)]
+
+        return ThreadLane(split, self.server.max_concurrency)
 
     def _negotiate(self, request: Request, sample: int) -> Completion:
         """Go without one named field after another. Only what led to an answer is kept for later requests."""

@@ -5,14 +5,17 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from dice.engine import scheduler
+from dice.engine.lanes import Exchange, ThreadLane
 from dice.engine.local import LocalEngine
 from dice.engine.model.adapters import AdapterState
-from dice.engine.records import Completion, Request, Span
+from dice.engine.records import Completion, Engine, Request, Span
 from dice.engine.server import Connection, sampling_fields
 from dice.engine.settings import Server
 from dice.errors import ServerError, UserError
@@ -112,12 +115,18 @@ class VLLMEngine:
         remove(self.folder)
 
     def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
-        requests = self.local.with_adapters_named(requests)
-        # A server reports probabilities after masking, so choices and replies under a grammar are made here.
-        picks = iter(self.local.generate([request for request in requests if _is_masked(request)]))
-        written = [(r, self.local.codec.encode(r.prompt, r.offered_tools)) for r in requests if not _is_masked(r)]
-        texts = iter(self.connection.map(lambda pair: self._write(*pair), written))
-        return [next(picks if _is_masked(request) else texts) for request in requests]
+        return scheduler.generate(self, requests)
+
+    def route(self, request: Request) -> tuple[Engine, Request]:
+        """A server reports probabilities after masking, so choices and replies under a grammar are made here."""
+        local, named = self.local.route(request)
+        return local if _is_masked(request) else self, named
+
+    def open_lane(self, keeps_prefixes: bool) -> ThreadLane:
+        def split(request: Request) -> list[Exchange]:
+            return [partial(self._write, request, self.local.codec.encode(request.prompt, request.offered_tools))]
+
+        return ThreadLane(split, self.server.max_concurrency)
 
     def _write(self, request: Request, prompt: tuple[int, ...]) -> list[Completion]:
         codec, sampling = self.local.codec, request.sampling

@@ -1,8 +1,8 @@
 """Playing rows, and the record of each attempt: its score, its bill and its transcript."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from dice.data.stream import Row
@@ -11,53 +11,33 @@ from dice.evaluation.metrics import accuracy_of, full_transcript_of
 from dice.runs.journal import Record
 from dice.seeds import derive_seed
 from dice.team.episode import Episode, Step, Usage
-from dice.team.forgiving import UNFIT
-from dice.team.programs.task import ProgramTask
-from dice.team.prompts import Scene
-from dice.team.rollout import Task, roll_out
+from dice.team.rollout import roll_out
 from dice.team.settings import TeamSettings
+from dice.team.tasks.base import Task
 
 _CHARACTERS_PER_TOKEN = 4  # where there is no tokenizer to count with
 
 
-def attempt_rows(
-    team: Any, task: Task | ProgramTask, rows: Mapping[int, Row], seed: int, samples: int = 0
-) -> list[Record]:
+def attempt_rows(team: Any, task: Task, rows: Mapping[int, Row], seed: int, samples: int = 0) -> list[Record]:
     """Attempt 0 at each row, as the team answers when deployed; or so many sampled attempts, numbered from 1.
 
     A row's seed depends on its number alone, so that all teams meet the same worlds.
     """
-    own: dict[int, list[Step]] = {}
-    numbers, metered = list(rows), task if isinstance(task, ProgramTask) else _Metered(task, own)
+    numbers = list(rows)
     sampling = team.settings.sampling if samples else team.sampling_at(None)
     seeds = [derive_seed(seed, "eval", number) for number in numbers]
-    episodes = roll_out(team, metered, list(rows.values()), [samples or 1] * len(rows), seeds, sampling)
+    episodes = roll_out(team, task, list(rows.values()), [samples or 1] * len(rows), seeds, sampling)
     return [
         {
             "row": numbers[episode.group],
             "attempt": samples and 1 + index % samples,
             "score": accuracy_of(episode),
             "metrics": _further_metrics(episode),
-            **_bill(team, episode, own.get(index, episode.steps)),
+            **_bill(team, episode),
             "transcript": full_transcript_of(episode),
         }
         for index, episode in enumerate(episodes)
     ]
-
-
-@dataclass
-class _Metered:
-    """Keeps each step as the team left it. What an environment's host then writes is not on the team's bill."""
-
-    task: Task
-    own: dict[int, list[Step]]
-
-    def scenes(self, team: Any, episodes: Sequence[Episode], seeds: Sequence[int]) -> Iterator[dict[int, Scene]]:
-        for scenes in self.task.scenes(team, episodes, seeds):
-            yield scenes
-            for index in scenes:
-                step = episodes[index].steps[-1]
-                self.own.setdefault(index, []).append(replace(step, overhead=list(step.overhead)))
 
 
 def _further_metrics(episode: Episode) -> dict[str, float]:
@@ -72,19 +52,19 @@ def _further_metrics(episode: Episode) -> dict[str, float]:
     return {"return": episode.reward, "turns": turns, "turns_to_success": turns if success else math.nan, **metrics}
 
 
-def _bill(team: Any, episode: Episode, own: Sequence[Step]) -> dict[str, int]:
+def _bill(team: Any, episode: Episode) -> dict[str, int]:
+    """What an environment's host writes is not on the team's bill."""
+    own = [replace(step, host_replies=[]) for step in episode.steps]
     usage, exchanges = Usage.of(own), [_exchange(step, team.settings) for step in own]
     public = [text for step in episode.steps for text in (step.message, step.public)]
     public += [text for passed, _ in exchanges for text in passed]
-    turns = episode.calls or [turn for step in own for turn in step.turns]
-    calls = [*(c for turn in turns for c in turn.completions), *(c for step in own for c in step.overhead)]
     return {
         "generated_tokens": usage.completion_tokens,
         "prompt_tokens": usage.prompt_tokens,
         "stream_tokens": sum(_count_tokens(team, text) for text in public if text),
         "rounds": sum(rounds for _, rounds in exchanges),
-        "truncated": int(any(t.completion.finish_reason == "length" and t.completion is not UNFIT for t in turns)),
-        "overflowed": int(any(call is UNFIT for call in calls)),
+        "truncated": int(any(each.finish_reason == "length" and not each.overflow for each in episode.replies)),
+        "overflowed": int(bool(episode.overflow)),
     }
 
 

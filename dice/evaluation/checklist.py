@@ -2,25 +2,25 @@
 
 import math
 import random
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from dice.data.stream import Row
 from dice.errors import PromptTooLongError
 from dice.evaluation.diagnosis import rewards_vary
-from dice.evaluation.intervals import is_pass_or_fail, score_interval
 from dice.evaluation.metrics import accuracy_of
+from dice.intervals import is_pass_or_fail, score_interval
 from dice.seeds import derive_seed
 from dice.tasks.rewards import Rewards
-from dice.team.dataset_task import DatasetTask
 from dice.team.episode import Episode, Usage
-from dice.team.programs.task import ProgramTask
 from dice.team.prompts import AgentContext, Scene
-from dice.team.rollout import Task, TeamLike, roll_out
+from dice.team.rollout import roll_out
+from dice.team.tasks.base import Task
+from dice.team.tasks.dataset import DatasetTask
 from dice.team.team import Team
-from dice.team.turns import Cue, take_turns
+from dice.team.turns import AgentRequest, take_turns
 
 # The task stays last, so that a model that only continues text continues the task.
 _REWORDINGS = ("Task: {prompt}", "Please help.\n\n{prompt}", "Read carefully.\n{prompt}", "Here it is:\n\n{prompt}")
@@ -29,14 +29,12 @@ _PAPER_PASS_RATE = {"questions": 0.2, "environment": 0.15}
 
 
 def run_checklist(
-    team: Team, task: Task | ProgramTask, rows: Sequence[Row], rollouts: int, seed: int
+    team: Team, task: Task, rows: Sequence[Row], rollouts: int, seed: int
 ) -> tuple[dict[str, Any], list[Episode]]:
     """The findings, and the sampled episodes that they rest on."""
-    seen: list[Scene] = []
     seeds = [derive_seed(seed, "checklist", number) for number in range(len(rows))]
-    watched = task if isinstance(task, ProgramTask) else _Watched(task, seen)
-    episodes = roll_out(team, watched, rows, [rollouts] * len(rows), seeds, team.settings.sampling)
-    seen += [Scene("", {turn.agent: AgentContext(turn.prompt)}, False) for each in episodes for turn in each.calls]
+    episodes = roll_out(team, task, rows, [rollouts] * len(rows), seeds, team.settings.sampling)
+    seen = [scene for episode in episodes for scene in _scenes_of(episode)]
     groups = [episodes[start : start + rollouts] for start in range(0, len(episodes), rollouts)]
     findings = {
         "prompts": len(rows),
@@ -50,17 +48,10 @@ def run_checklist(
     return findings, episodes
 
 
-@dataclass
-class _Watched:
-    task: Task
-    seen: list[Scene]
-
-    def scenes(
-        self, team: TeamLike, episodes: Sequence[Episode], seeds: Sequence[int]
-    ) -> Iterator[dict[int, Scene]]:
-        for scenes in self.task.scenes(team, episodes, seeds):
-            self.seen += scenes.values()
-            yield scenes
+def _scenes_of(episode: Episode) -> list[Scene]:
+    if episode.is_program:
+        return [Scene("", {call.agent: AgentContext(call.prompt)}, False) for call in episode.calls]
+    return [step.scene for step in episode.steps if step.scene]
 
 
 def _sensitivity(team: Team, scenes: Sequence[Scene], seed: int) -> dict[str, float | None]:
@@ -73,25 +64,27 @@ def _sensitivity(team: Team, scenes: Sequence[Scene], seed: int) -> dict[str, fl
         if view.choices is None or len(view.choices) > 1  # a forced move cannot change
     }
     probes = random.Random(seed).sample(list(views.values()), min(len(views), _PROBES))
-    plain = [Cue(agent, view, "", greedy, derive_seed(seed, i)) for i, (agent, view) in enumerate(probes)]
+    plain = [AgentRequest(agent, view, "", greedy, derive_seed(seed, i)) for i, (agent, view) in enumerate(probes)]
 
-    def answers(cues: Sequence[Cue]) -> list[str]:
-        return [turn.completion.text for turn in take_turns(team, cues)]
+    def answers(requests: Sequence[AgentRequest]) -> list[str]:
+        return [turn.completion.text for turn in take_turns(team, requests)]
 
-    def changed(cues: Sequence[Cue]) -> float | None:
+    def changed(requests: Sequence[AgentRequest]) -> float | None:
         try:
-            cases = list(zip(cues, answers(cues), unperturbed * len(_REWORDINGS), strict=True))
+            cases = list(zip(requests, answers(requests), unperturbed * len(_REWORDINGS), strict=True))
         except PromptTooLongError:  # the prompts leave no room for more words
             return None
-        return fmean(len(set(cue.view.grouping(pair))) > 1 for cue, *pair in cases) if cases else None
+        return fmean(len(set(request.view.grouping(pair))) > 1 for request, *pair in cases) if cases else None
 
     unperturbed = answers(plain)
-    reworded = [replace(cue, view=cue.view.reworded(wording)) for wording in _REWORDINGS for cue in plain]
-    sampled = [replace(cue, sampling=team.settings.sampling) for _ in _REWORDINGS for cue in plain]
+    reworded = [
+        replace(request, view=request.view.reworded(wording)) for wording in _REWORDINGS for request in plain
+    ]
+    sampled = [replace(request, sampling=team.settings.sampling) for _ in _REWORDINGS for request in plain]
     return {"changed_by_wording": changed(reworded), "changed_by_seed": changed(sampled)}
 
 
-def _capacity(team: Team, task: Task | ProgramTask, groups: Sequence[Sequence[Episode]]) -> dict[str, Any]:
+def _capacity(team: Team, task: Task, groups: Sequence[Sequence[Episode]]) -> dict[str, Any]:
     """The score of one sampled answer, or of one episode. It is held to the paper's bar if it is a pass rate."""
     if isinstance(task, DatasetTask):
         scores = [_own_scores(team, task, group) for group in groups]
@@ -99,7 +92,7 @@ def _capacity(team: Team, task: Task | ProgramTask, groups: Sequence[Sequence[Ep
         scores = [list(map(accuracy_of, group)) for group in groups]
     scores = [judged for group in scores if (judged := [score for score in group if not math.isnan(score)])]
     is_rate = bool(scores) and all(map(is_pass_or_fail, scores))
-    bar = _PAPER_PASS_RATE["questions" if isinstance(task, DatasetTask) else "environment"]
+    bar = _PAPER_PASS_RATE["questions" if task.is_one_step else "environment"]
     return {
         "pass_at_1": score_interval(list(map(fmean, scores)), is_rate)._asdict(),
         "pass_at_1_bar": bar if is_rate else None,
@@ -111,7 +104,7 @@ def _own_scores(team: Team, task: DatasetTask, group: Sequence[Episode]) -> list
     first = Rewards(task.rewards.funcs[:1])
     first.trainer_state = task.rewards.trainer_state
     copies = [
-        (e.row, replace(s, turns=list(map(replace, s.turns)), agent_rewards={})) for e in group for s in e.steps
+        (e.row, replace(s, turns=[t.copy() for t in s.turns], agent_rewards={})) for e in group for s in e.steps
     ]
     DatasetTask(first).score(team, copies)
     return [turn.reward for _, step in copies for turn in step.turns]

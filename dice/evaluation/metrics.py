@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from dice.tasks.answers import expected_answer
-from dice.team.episode import Episode, Step
+from dice.team.episode import Episode, Step, Turn
 
 Observations = Mapping[str, Sequence[float]]
 
@@ -17,6 +17,7 @@ def observe(episodes: Iterable[Episode]) -> dict[str, list[float]]:
     for episode in episodes:
         seen["reward"].append(episode.reward)
         seen["episode_steps"].append(len(episode.steps))
+        seen["overflowed"].append(bool(episode.overflow))
         if episode.is_program:
             seen["program/failed"].append(bool(episode.failure))
             seen["program/calls"].append(len(episode.calls))
@@ -29,9 +30,10 @@ def observe(episodes: Iterable[Episode]) -> dict[str, list[float]]:
                 seen[f"rewards/{name}"].append(value)
             if len(step.turns) == len(step.agent_rewards) and not episode.is_program:
                 seen["agreement"].append(len(set(step.grouping([t.completion.text for t in step.turns]))) == 1)
-            for turn in episode.calls or step.turns:
-                seen["completion_length"].append(turn.completion.completion_tokens)
-                seen["truncated"].append(turn.completion.finish_reason == "length")
+        for reply in episode.replies:
+            if not reply.overflow:
+                seen["completion_length"].append(reply.completion_tokens)
+                seen["truncated"].append(reply.finish_reason == "length")
     return dict(seen)
 
 
@@ -69,7 +71,7 @@ def _as_told(episode: Episode, max_steps: int | None = None) -> list[Step]:
     """A program's calls are told one by one, and the last has its answer or its failure as the outcome."""
     if not episode.is_program:
         return episode.steps[:max_steps]
-    steps = [Step("", [turn]) for turn in episode.calls[:max_steps]] or [Step("", [])]
+    steps = [Step("", [Turn([call], call.prompt)]) for call in episode.calls[:max_steps]] or [Step("", [])]
     steps[-1].outcome = episode.failure or episode.answer
     return steps
 

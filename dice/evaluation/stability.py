@@ -6,7 +6,7 @@ from statistics import fmean
 
 from dice.equilibrium.game import Game
 from dice.equilibrium.responses import MIN_ALPHA
-from dice.team.sampled_game import SampledGame
+from dice.team.tasks.sampled_game import SampledGame
 
 Reading = dict[str, float]
 Hierarchy = tuple[Sequence[Sequence[int]], float]  # the clusters, and the gate's temperature, which has no effect

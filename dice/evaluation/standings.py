@@ -7,7 +7,7 @@ from functools import cached_property
 from statistics import fmean
 from typing import Any
 
-from dice.evaluation.intervals import difference_interval, is_pass_or_fail, score_interval
+from dice.intervals import difference_interval, is_pass_or_fail, score_interval
 from dice.runs.journal import Record
 from dice.runs.storage import to_json
 

@@ -11,14 +11,14 @@ from tqdm import tqdm
 
 from dice.equilibrium.game import Temperatures
 from dice.evaluation import dynamics
-from dice.evaluation.intervals import mean_interval
+from dice.intervals import mean_interval
 from dice.runs.journal import Journal
 from dice.seeds import derive_seed
 from dice.tasks.benchmarks.coordination.benchmark import HanabiBenchmark
 from dice.tasks.benchmarks.coordination.hanabi_conventions import CONVENTIONS, ConventionHanabi
-from dice.team.environment_task import EnvironmentTask
-from dice.team.forgiving import ForgivingTeam
 from dice.team.rollout import roll_out
+from dice.team.tasks.environment import EnvironmentTask
+from dice.team.team import Team
 
 
 def play_deals(
@@ -27,7 +27,8 @@ def play_deals(
     """[deal, the first player's convention, the second's]: the score, from 0 to 1."""
     scores = [record["scores"] for record in journal.records[:deals]]
     if len(scores) < deals:
-        team = ForgivingTeam(model, **settings)
+        team = Team(model, **settings)
+        team.forgives_overflow = True
         task = EnvironmentTask(partial(ConventionHanabi, hanabi.rules, hanabi.offers_choices))
         rows = [{"conventions": pair} for pair in product(CONVENTIONS, repeat=2)]
         for deal in tqdm(range(len(scores), deals), "Deals", deals, initial=len(scores), disable=None):

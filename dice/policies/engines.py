@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dice.engine.connect import connect
 from dice.engine.local import LocalEngine
 from dice.engine.model.loading import load_tokenizer, pinned
-from dice.engine.records import Completion
+from dice.engine.records import Completion, Request
 from dice.engine.scoring.scored_batch import ScoredBatch
 from dice.engine.settings import EngineSettings, Server
 from dice.options import pick
@@ -59,8 +60,11 @@ class EngineView(LocalEngine):
             self._shared.add_adapter(self._prefix + name, source)
         self.network.adapters.parameters[name] = adapters[self._prefix + name]
 
-    def review(self, completions: Sequence[Completion]) -> ScoredBatch:
-        return self._shared.review(completions)
+    def route(self, request: Request) -> tuple[LocalEngine, Request]:
+        return self._shared.route(replace(request, adapter=request.adapter and self._prefix + request.adapter))
+
+    def score(self, completions: Sequence[Completion]) -> ScoredBatch:
+        return self._shared.score(completions)
 
 
 class _AdaptersView:

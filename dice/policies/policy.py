@@ -19,7 +19,13 @@ Entry = dict[str, Any]
 
 TEAM_KEYS = keys_of(TeamSettings)
 # A run that ran out of memory may change these.
-_MEMORY_KEYS = ("micro_batch_tokens", "generation_batch_tokens", "generation_batch_rows", "compile_decoding")
+_MEMORY_KEYS = (
+    "micro_batch_tokens",
+    "generation_batch_tokens",
+    "generation_batch_rows",
+    "compile_decoding",
+    "max_concurrent_rollouts",
+)
 _ALWAYS_COUNTED = {  # stored fingerprints hold these even at their defaults
     Agent: ("name", "role", "private_columns", "model"),
     Server: ("url", "model", "api_key_env", "chat", "max_concurrency", "timeout", "max_retries", "extra_body"),

@@ -11,25 +11,24 @@ from dice.baselines.base import SoloBaseline
 from dice.baselines.solo import RevealingQuestions, Solo
 from dice.data.stream import Row
 from dice.engine.local import LocalEngine
-from dice.engine.records import Completion, Engine, Request
+from dice.engine.scheduler import run_together
 from dice.errors import UserError, about
-from dice.policies.batcher import RequestBatcher
+from dice.policies.cross_play import SeatedMatches, Table
 from dice.policies.engines import Engines, EngineView
 from dice.policies.policy import Answer, Policy
-from dice.policies.seating import SeatedMatches, Table
 from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
 from dice.tasks.rewards import Rewards
-from dice.team.dataset_task import DatasetTask
-from dice.team.environment_task import EnvironmentTask
 from dice.team.episode import Episode, Usage
-from dice.team.forgiving import ForgivingTeam
-from dice.team.programs.run import Program
-from dice.team.programs.task import ProgramTask
 from dice.team.prompts import Scene, scene_of
-from dice.team.rollout import Task, roll_out
+from dice.team.rollout import roll_out
 from dice.team.settings import TeamSettings
 from dice.team.storage.files import CHANGED_FILES, check_base, stays_in_fp32
+from dice.team.tasks.base import SceneTask, Task
+from dice.team.tasks.dataset import DatasetTask
+from dice.team.tasks.environment import EnvironmentTask
+from dice.team.tasks.program import ProgramTask
+from dice.team.tasks.program_run import Program
 from dice.team.team import Team
 
 
@@ -47,7 +46,7 @@ class PolicyPool:
     ):
         self.program = program and ProgramTask(program, rewards)
         self.tools, self.environment, self.trust_servers, self.rewards = tools, environment, trust_servers, rewards
-        self.engines, self._batcher = Engines(), RequestBatcher()
+        self.engines = Engines()
         self._policies: dict[str, Policy] = {}
         self._prefixes: dict[str, str] = {}  # of each set of adapters
         self._holds_more = False  # than the shared engines, since the last `load_alone`
@@ -58,9 +57,12 @@ class PolicyPool:
     def add(self, policy: Policy) -> None:
         """Load one more, in place of any that has its name."""
         with about(f"Policy '{policy.name}'"):
-            self._policies[policy.name], self.teams[policy.name] = policy, self._load(policy, Team)
+            self._policies[policy.name], self.teams[policy.name] = (
+                policy,
+                self._load(policy, forgives_overflow=False),
+            )
 
-    def load_alone(self, policy: Policy) -> tuple[Team | Table, Task | ProgramTask]:
+    def load_alone(self, policy: Policy) -> tuple[Team | Table, Task]:
         """The policy's team and its scored task. The models that it does not use are freed first."""
         wanted = [(each.model, _engine_settings(each)) for each in policy.players]
         if self.engines.keep_only(wanted) or self._holds_more:
@@ -69,7 +71,7 @@ class PolicyPool:
             each.settings.coordinator_model or any(agent.model for agent in each.settings.agents)
             for each in policy.players
         )
-        return self._load(policy, ForgivingTeam), self._task(policy, is_scored=True)
+        return self._load(policy, forgives_overflow=True), self._task(policy, is_scored=True)
 
     def repeats_itself(self, name: str) -> bool:
         """Whether a row always gets the same answer. A server, a tool, a program or an environment may not."""
@@ -83,13 +85,19 @@ class PolicyPool:
     def answer(self, work: Mapping[str, tuple[Sequence[Row], int]]) -> dict[str, list[Answer]]:
         """For each policy, its rows and a seed. Their requests to one engine go out as one batch."""
         jobs = [partial(self._answer, name, *work[name]) for name in work]
-        return dict(zip(work, self._batcher.run(jobs), strict=True))
+        return dict(
+            zip(
+                work,
+                run_together(jobs, keeps_prefixes=bool(self.program or self.environment or self.tools)),
+                strict=True,
+            )
+        )
 
     def _answer(self, name: str, rows: Sequence[Row], seed: int) -> list[Answer]:
         team, task = self.teams[name], self._task(self._policies[name], is_scored=False)
         seeds, answers = [derive_seed(seed, i) for i in range(len(rows))], []
         for episode in roll_out(team, task, rows, [1] * len(rows), seeds, team.sampling_at(None)):
-            text, usage = "\n".join(step.outcome for step in episode.steps), asdict(Usage.of(episode.steps))
+            text, usage = "\n".join(step.outcome for step in episode.steps), Usage.of(episode.steps)
             said = [] if self.environment else [turn.completion for turn in episode.steps[0].turns]
             tokens = next((each.span.tokens for each in said if each.text == text), ())
             reward = episode.reward if self.environment or (self.program and self.rewards) else None
@@ -97,10 +105,11 @@ class PolicyPool:
                 raise UserError(
                     "The program returns a reward, so this judge has no answers to read. Remove `judge`."
                 )
-            answers.append(Answer(text, [each.text for each in said], tokens, **usage, reward=reward))
+            candidates = [each.text for each in said]
+            answers.append(Answer(text, candidates, tokens, usage.prompt_tokens, usage.completion_tokens, reward))
         return answers
 
-    def _task(self, policy: Policy, is_scored: bool) -> Task | ProgramTask:
+    def _task(self, policy: Policy, is_scored: bool) -> Task:
         if self.program:
             return self.program
         if self.environment:
@@ -110,15 +119,18 @@ class PolicyPool:
         assert self.rewards
         return (RevealingQuestions if policy.is_oracle else DatasetTask)(self.rewards)
 
-    def _load(self, policy: Policy, kind: type[Team]) -> Team | Table:
+    def _load(self, policy: Policy, forgives_overflow: bool) -> Team | Table:
         if not policy.seats:
-            return self._team(policy, kind)
-        teams = {name: self._team(each, kind) for name, each in {p.name: p for p in policy.players[1:]}.items()}
+            return self._team(policy, forgives_overflow)
+        teams = {
+            name: self._team(each, forgives_overflow)
+            for name, each in {p.name: p for p in policy.players[1:]}.items()
+        }
         players = [seat if isinstance(seat, str) else teams[seat.name] for seat in policy.seats]
-        host = cache(lambda: next(iter(teams.values()), None) or self._team(policy, kind))
+        host = cache(lambda: next(iter(teams.values()), None) or self._team(policy, forgives_overflow))
         return Table(players, policy.settings, host)
 
-    def _team(self, policy: Policy, kind: type[Team]) -> Team:
+    def _team(self, policy: Policy, forgives_overflow: bool) -> Team:
         keywords: dict[str, Any]
         if not policy.model:
             raise UserError("This environment has a host, which a model plays. Give the recipe a `model`.")
@@ -135,12 +147,13 @@ class PolicyPool:
             is_own_base = saved.base_model and not policy.entry.get("model")
             if is_own_base and saved.adapters and isinstance(shared, LocalEngine):
                 check_base(saved, shared.origin, CHANGED_FILES)  # loading takes an engine for the user's own choice
-            team = kind.from_pretrained(saved.folder, model, trust_servers=self.trust_servers, **keywords)
+            team = Team.from_pretrained(saved.folder, model, trust_servers=self.trust_servers, **keywords)
         elif isinstance(policy.baseline, SoloBaseline):
             team = Solo(policy.baseline, engine, **keywords)
         else:
-            team = kind(engine, **keywords)
-        team.sampler = _Lane(self._batcher, shared, prefix)
+            team = Team(engine, **keywords)
+        team.sampler = engine
+        team.forgives_overflow |= forgives_overflow
         return team
 
 
@@ -151,19 +164,10 @@ def _engine_settings(policy: Policy) -> TeamSettings:
     return policy.settings
 
 
-class _Lane:
-    """A team's way to a shared engine."""
-
-    def __init__(self, batcher: RequestBatcher, engine: Engine, prefix: str):
-        self._batcher, self._engine, self._prefix = batcher, engine, prefix
-
-    def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
-        named = [replace(each, adapter=each.adapter and self._prefix + each.adapter) for each in requests]
-        return self._batcher.generate(self._engine, named)
-
-
-class _Unscored:
+class _Unscored(SceneTask):
     """A dataset whose answers a judge compares later."""
+
+    rewards, is_one_step = None, True
 
     def scenes(self, team: Any, episodes: Sequence[Episode], seeds: Sequence[int]) -> Iterator[dict[int, Scene]]:
         yield {index: scene_of(episode.row, team.settings) for index, episode in enumerate(episodes)}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from statistics import fmean, variance
 
-from dice.evaluation.intervals import Estimate, adjusted_rate, differ
+from dice.intervals import Estimate, adjusted_rate, differ
 from dice.reports.curves import ABR_STOP, KL_ALARM, STEP_KL_ALARM, series
 from dice.reports.page import number
 from dice.reports.run import Run

@@ -2,21 +2,20 @@
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from dice.chat.protocol import Answer, ChatRequest, Choice
 from dice.data.template import fields_of, wrap
 from dice.engine.local import LocalEngine
 from dice.engine.records import Sampling
 from dice.errors import UserError
 from dice.seeds import derive_seed
 from dice.team.episode import Step, Usage
-from dice.team.programs.protocol import Answer, ChatRequest, Choice
 from dice.team.prompts import AgentContext, Scene, scene_of
 from dice.team.settings import TeamSampling
 from dice.team.team import Team
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 
 _UNSTATED_CONTEXT = 2048  # T5 states no limit, and one long prompt would take all memory
 
@@ -43,18 +42,18 @@ class Answerer:
             raise UserError(f"This team needs '{missing[0]}'. Send it in the request's `columns` object.")
         scene, sampling, rollouts = scene_of(row, self._untemplated), self.sampling(request), request.n or 1
         seed = self.seed(request, any(sampling.of(agent.name).temperature for agent in self.team.agents))
-        # A team tells equal seeds in a batch apart, so a client's would otherwise depend on who else is asking.
+        # So that one seed does not give two questions the same random numbers.
         return ChatJob(scene, sampling, rollouts, derive_seed(seed, repr(scene), rollouts))
 
-    def cue(self, request: ChatRequest, name: str) -> Cue:
+    def agent_request(self, request: ChatRequest, name: str) -> AgentRequest:
         """One agent is asked as it was in training: by a program, or as a member of the team."""
         settings, agent = self.team.settings, next(agent for agent in self.team.agents if agent.name == name)
         sampling = self.sampling(request).of(name)
         if settings.for_program:
             seed = derive_seed(self.seed(request, is_random=True), repr(request.chat), name)
-            return Cue(agent, AgentContext(request.chat), "", sampling, seed)
+            return AgentRequest(agent, AgentContext(request.chat), "", sampling, seed)
         job, message = self.job(request), (settings.coordinator and settings.coordinator_message) or ""
-        return Cue(agent, job.scene.views[name], message, sampling, derive_seed(job.seed, name))
+        return AgentRequest(agent, job.scene.views[name], message, sampling, derive_seed(job.seed, name))
 
     def row(self, request: ChatRequest) -> dict[str, Any]:
         """For a program. The user's text is also the one column that the template lacks."""
@@ -71,15 +70,8 @@ class Answerer:
     def seed(self, request: ChatRequest, is_random: bool) -> int:
         return secrets.randbits(62) if request.seed is None and is_random else request.seed or 0
 
-    def answer(self, jobs: Sequence[ChatJob]) -> list[list[Step]]:
-        """Jobs that sample alike run as one batch, and equal ones run once."""
-        answers: dict[str, list[Step]] = {}
-        for sampling in dict.fromkeys(job.sampling for job in jobs):
-            alike = {repr(job): job for job in jobs if job.sampling == sampling}
-            each = [job for job in alike.values() for _ in range(job.rollouts)]
-            steps = iter(self.team.act([job.scene for job in each], [job.seed for job in each], sampling))
-            answers |= {key: list(islice(steps, job.rollouts)) for key, job in alike.items()}
-        return [answers[repr(job)] for job in jobs]
+    def answer(self, job: ChatJob) -> list[Step]:
+        return self.team.act([job.scene] * job.rollouts, [job.seed] * job.rollouts, job.sampling)
 
     def _prompt(self, request: ChatRequest) -> Any:
         """A lone question is put as in training: in the team's template, and as a chat only if training was."""
@@ -99,4 +91,4 @@ def team_answer(steps: Sequence[Step]) -> Answer:
         ending = "length" if any(each.finish_reason == "length" for each in used) else "stop"
         team = {"message": step.message, "candidates": {agent: each.text for agent, each in made.items()}}
         choices.append(Choice(step.outcome, ending, extra={"team": team}))
-    return Answer(choices, Usage.of(steps))
+    return Answer(choices, **asdict(Usage.of(steps)))

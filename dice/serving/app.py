@@ -3,23 +3,27 @@
 import asyncio
 import logging
 import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from starlette.applications import Starlette
 from starlette.requests import Request
 
+from dice.chat.endpoint import OnText, bearer_key, make_endpoint
+from dice.chat.loopback import loopback
+from dice.chat.protocol import Answer, ApiError, ChatRequest, Choice
+from dice.engine.scheduler import Caller, Scheduler
 from dice.errors import UserError
 from dice.options import takes_settings
 from dice.serving.answering import Answerer, team_answer
-from dice.serving.batcher import Batcher, CallQueue
 from dice.serving.settings import ServingSettings
-from dice.team.episode import Step, Usage
-from dice.team.programs.calls import Call, make_call
-from dice.team.programs.endpoint import OnText, bearer_key, make_endpoint
-from dice.team.programs.loopback import loopback
-from dice.team.programs.protocol import Answer, ApiError, ChatRequest, Choice
-from dice.team.programs.run import Program, ProgramRun
-from dice.team.programs.task import check_program
+from dice.team.calls import make_call
+from dice.team.episode import Usage
+from dice.team.tasks.program import check_program
+from dice.team.tasks.program_run import Program, ProgramRun
 from dice.team.team import Team
 from dice.terminal import printable
 
@@ -53,11 +57,11 @@ class _Service:
         self.team, self.program, self.settings = team, program, settings
         self.names = served_names(team, settings.name, program is not None)
         self.answerer = Answerer(team, settings.max_context)
-        self.batcher = Batcher(self.answerer.answer, settings.max_batch, settings.max_queue)
-        self.calls = CallQueue(team, self.batcher)
-        self._programs = 0  # that are running
+        self.scheduler = Scheduler(in_background=True)
+        self._places = asyncio.Semaphore(settings.max_batch)
+        self._waiting = self._programs = 0  # requests that wait for a place, and programs that are running
 
-    def admit(self, request: Request) -> "_Service":
+    async def admit(self, request: Request) -> "_Service":
         if self.settings.api_key is None:
             if "origin" in request.headers:  # else any page in the user's browser could reach a loopback server
                 raise ApiError(403, "A web page may call this server only if it has an API key.", "origin_refused")
@@ -66,19 +70,36 @@ class _Service:
         return self
 
     async def answer(self, request: ChatRequest, on_text: OnText | None) -> Answer:
+        if agent := self._agent_for(request):
+            asked = self.answerer.agent_request(request, agent)
+            async with self._place() as caller:
+                return (await make_call(self.team, caller, asked, request, on_text))[0]
+        if fields := request.single_agent_fields:
+            agents = ", ".join(agent.name for agent in self.team.agents)
+            message = f"Only one agent can honour '{fields[0]}'. Give its name as `model`: {agents}."
+            raise ApiError(400, message, "unsupported_parameter", fields[0])
+        if self.program:
+            return await self._run(self.program, request)
+        job = partial(self.answerer.answer, self.answerer.job(request))
+        async with self._place() as caller:
+            return team_answer(await asyncio.wrap_future(caller.start(job)))
+
+    @asynccontextmanager
+    async def _place(self) -> AsyncIterator[Caller]:
+        """One of the `max_batch` places. A client that hangs up leaves it, or the queue for it, at once."""
+        if self._waiting >= self.settings.max_queue:
+            raise _queue_full()
+        self._waiting += 1
         try:
-            if agent := self._agent_for(request):
-                call = Call(self.answerer.cue(request, agent), request, on_text)
-                return (await make_call(self.team, self.calls.admit, call))[0]
-            if fields := request.single_agent_fields:
-                agents = ", ".join(agent.name for agent in self.team.agents)
-                message = f"Only one agent can honour '{fields[0]}'. Give its name as `model`: {agents}."
-                raise ApiError(400, message, "unsupported_parameter", fields[0])
-            if self.program:
-                return await self._run(self.program, request)
-            return team_answer(await self.batcher.submit(self.answerer.job(request)))
-        except asyncio.QueueFull:
-            raise ApiError(429, "Too many requests are waiting. Try again shortly.", "queue_full") from None
+            await self._places.acquire()
+        finally:
+            self._waiting -= 1
+        caller = Caller(self.scheduler)
+        try:
+            yield caller
+        finally:
+            caller.leave()
+            self._places.release()
 
     def _agent_for(self, request: ChatRequest) -> str | None:
         """None if the team answers. A team that is nothing but one agent can do all that the agent can."""
@@ -94,13 +115,13 @@ class _Service:
         row, seed = self.answerer.row(request), self.answerer.seed(request, is_random=True)
 
         async def play(number: int) -> ProgramRun:
-            run = ProgramRun(self.team, self.calls.put, self.answerer.sampling(request), seed + number)
+            run = ProgramRun(self.team, Caller(self.scheduler), self.answerer.sampling(request), seed + number)
             await run.play(program, row)
             return run
 
         count = request.n or 1
         if self._programs >= self.settings.max_queue:
-            raise asyncio.QueueFull
+            raise _queue_full()
         self._programs += count
         try:
             started = [asyncio.run_coroutine_threadsafe(play(number), loopback().loop) for number in range(count)]
@@ -108,13 +129,19 @@ class _Service:
         finally:
             self._programs -= count
         for run in runs:
+            if cause := run.fault or (run.refusal if run.failure else None):  # it has a status of its own
+                raise cause
             if run.failure or not isinstance(run.returned, str):
                 kind = type(run.returned).__name__
-                cause = (
+                reason = (
                     run.failure
                     or f"The program returned a {kind}. To be served, it must return its answer as text."
                 )
-                logger.error("%s", printable(cause))
+                logger.error("%s", printable(reason))
                 raise ApiError(500, "The program failed to answer. The server's log has the cause.")
-        usage = Usage.of(Step("", [turn for _, turn in run.calls]) for run in runs)
-        return Answer([Choice(run.returned, "stop") for run in runs], usage)
+        usage = Usage.total(call.completion for run in runs for call in run.calls)
+        return Answer([Choice(run.returned, "stop") for run in runs], **asdict(usage))
+
+
+def _queue_full() -> ApiError:
+    return ApiError(429, "Too many requests are waiting. Try again shortly.", "queue_full")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dice.errors import UserError, blaming
-from dice.tasks.awaiting import start
+from dice.tasks.event_loop import start
 
 RewardFunc = Callable[..., Any]
 

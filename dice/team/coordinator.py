@@ -1,5 +1,6 @@
 """The frozen coordinator: it briefs the executors, and turns their answers into the team's."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -10,11 +11,11 @@ from dice.team.aggregation import critic_scoring, outcome_of
 from dice.team.critic import normalise
 from dice.team.episode import Step, Turn
 from dice.team.prompts import Scene, coordinator_prompt, judge_prompt
-from dice.team.rollout import TeamLike
+from dice.team.roster import Roster
 from dice.thoughts import after_thinking
 
 
-def brief(team: TeamLike, scenes: Sequence[Scene]) -> list[Step]:
+def brief(team: Roster, scenes: Sequence[Scene]) -> list[Step]:
     """For each scene, a step that has its message. Scenes with the same public task share one."""
     settings = team.settings
     if not settings.coordinator or settings.coordinator_message is not None:
@@ -31,13 +32,13 @@ def brief(team: TeamLike, scenes: Sequence[Scene]) -> list[Step]:
     return [Step(after_thinking(c.text).strip(), [], overhead=[c]) if c else Step("", []) for c in briefings]
 
 
-def consult(team: TeamLike, requests: Sequence[Request]) -> list[Completion]:
+def consult(team: Roster, requests: Sequence[Request]) -> list[Completion]:
     return [
         completion for [completion] in team.complete(requests, [team.settings.coordinator_model] * len(requests))
     ]
 
 
-def decide(team: TeamLike, scenes: Sequence[Scene], steps: Sequence[Step]) -> None:
+def decide(team: Roster, scenes: Sequence[Scene], steps: Sequence[Step]) -> None:
     if team.aggregate is critic_scoring and steps:
         _value(team, [turn for step in steps for turn in step.turns])
     for scene, step in zip(scenes, steps, strict=True):
@@ -46,7 +47,7 @@ def decide(team: TeamLike, scenes: Sequence[Scene], steps: Sequence[Step]) -> No
         _judge(team, [(scene, step) for scene, step in zip(scenes, steps, strict=True) if scene.is_one_answer])
 
 
-def _judge(team: TeamLike, cases: Sequence[tuple[Scene, Step]]) -> None:
+def _judge(team: Roster, cases: Sequence[tuple[Scene, Step]]) -> None:
     """Where the answers differ, the coordinator picks one. The vote stands if a server names none."""
     disputed, requests = [], []
     greedy = Sampling(max_tokens=team.settings.max_verdict_length, temperature=0)
@@ -62,14 +63,17 @@ def _judge(team: TeamLike, cases: Sequence[tuple[Scene, Step]]) -> None:
 
 
 @torch.no_grad()
-def _value(team: TeamLike, turns: Sequence[Turn]) -> None:
+def _value(team: Roster, turns: Sequence[Turn]) -> None:
     """Q at each answer's last decision, where the critic has seen all of it. DICE-PC values the control."""
     if team.critic is None and team.decision_layer is None:
         raise UserError("This team has no critic to score with. Train it with aggregation='critic'.")
-    if team.critic is None:
+    for turn in turns:
+        turn.value = -math.inf  # of one that got no reply
+    turns = [turn for turn in turns if not turn.completion.overflow]
+    if team.critic is None or not turns:
         values = [turn.pick.value if turn.pick else 0.0 for turn in turns]
     else:
-        scored = team.engine.review([turn.completion for turn in turns])
+        scored = team.engine.score([turn.completion for turn in turns])
         last, names = scored.lengths.cumsum(0) - 1, [agent.name for agent in team.agents]
         agents = team.engine.network.tensor([names.index(turn.agent) for turn in turns])
         values = team.critic(agents, *map(normalise, scored.hidden_states_at(last)))[0].tolist()

@@ -150,6 +150,9 @@ class TeamSettings(EngineSettings):
     """The most calls in one rollout of a program. One more fails the rollout."""
     program_timeout: Positive = 300.0
     """The most seconds for one rollout of a program, not counting its waits for the agents."""
+    max_concurrent_rollouts: Count | None = None
+    """The most rollouts of a program that run at once in a process. `None` is 1,024, or an eighth of the limit of
+    open files if that is less."""
     for_program: bool = False
     """Whether the agents are a program's, and so are served by name alone, with their messages as they are.
     Training sets it."""

@@ -6,30 +6,28 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dice.control.layer import DecisionLayer
 from dice.data.stream import as_row
 from dice.engine.connect import Device, Model, Tokenizer, connect
 from dice.engine.decoding.text import flatten
 from dice.engine.local import LocalEngine
-from dice.engine.records import Completion, Engine, Prompt, Request, Sampling
-from dice.engine.settings import Server
-from dice.errors import UserError
+from dice.engine.records import Prompt, Sampling
+from dice.engine.scheduler import scheduling
 from dice.options import takes_settings
 from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
 from dice.team import coordinator
-from dice.team.aggregation import RULES, Aggregation
-from dice.team.critic import TokenCritic
-from dice.team.environment_task import EnvironmentTask
+from dice.team.aggregation import RULES
 from dice.team.episode import Episode, Step, Turn, Usage
-from dice.team.programs.run import Program
-from dice.team.programs.task import ProgramTask
 from dice.team.prompts import Scene, question_of, scene_of
 from dice.team.rollout import roll_out
+from dice.team.roster import Roster
 from dice.team.settings import TeamSampling, TeamSettings
 from dice.team.storage import files as storage
+from dice.team.tasks.environment import EnvironmentTask
+from dice.team.tasks.program import ProgramTask
+from dice.team.tasks.program_run import Program
 from dice.team.tools import Tools
-from dice.team.turns import PROTOCOLS, Cue, Tables, controlled, take_turns
+from dice.team.turns import PROTOCOLS, AgentRequest, Tables, controlled, take_turns
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Reply:
 
 
 @takes_settings(TeamSettings)
-class Team:
+class Team(Roster):
     """Agents that answer together: each has a role and perhaps an adapter, and a frozen coordinator briefs them.
 
     Args:
@@ -75,10 +73,10 @@ class Team:
         custom = settings.pop("aggregation") if callable(settings.get("aggregation")) else None
         self.settings = TeamSettings(**settings)
         self.agents = self.settings.members
-        self.aggregate: Aggregation = custom or RULES[self.settings.aggregation]
+        self.aggregate = custom or RULES[self.settings.aggregation]
         self.tools, self.device = Tools(tools), device
         self.base = connect(model, processing_class, self.settings, device)
-        self.sampler: Engine = self.base  # a trainer may put a faster copy of the model here
+        self.sampler = self.base
         others = {repr(o): o for o in (self.settings.coordinator_model, *(a.model for a in self.agents)) if o}
         whole = replace(self.settings, shard_base_model=False)
         self._others = {key: connect(other, None, whole, device) for key, other in others.items()}
@@ -86,21 +84,7 @@ class Team:
             if agent.adapter:
                 self.local_engine(agent.model).add_adapter(agent.name, agent.adapter)
         self.has_own_tokenizer = processing_class is not None and isinstance(self.base, LocalEngine)
-        self.critic: TokenCritic | None = None
-        self.decision_layer: DecisionLayer | None = None
-
-    @property
-    def engine(self) -> LocalEngine:
-        if not isinstance(self.base, LocalEngine):
-            raise UserError("This needs the model's weights, but the team's model is a server. Give a local one.")
-        return self.base
-
-    @property
-    def adapters(self) -> list[str]:
-        """The agents that have one of their own."""
-        engines = {a.name: self._others[repr(a.model)] if a.model else self.base for a in self.agents}
-        local = {name: engine for name, engine in engines.items() if isinstance(engine, LocalEngine)}
-        return [name for name, engine in local.items() if name in engine.network.adapters.parameters]
+        self.critic = self.decision_layer = None
 
     @classmethod
     def from_pretrained(
@@ -203,44 +187,27 @@ class Team:
             sampling: How the agents sample.
         """
         steps = coordinator.brief(self, scenes)
-        cues = [
-            Cue(agent, scene.views[agent.name], step.message, sampling, derive_seed(seed, agent.name))
+        requests = [
+            AgentRequest(agent, scene.views[agent.name], step.message, sampling, derive_seed(seed, agent.name))
             for scene, step, seed in zip(scenes, steps, seeds, strict=True)
             for agent in self.agents
             if agent.name in scene.views
         ]
-        ready = iter(controlled(self, cues))
+        ready = iter(controlled(self, requests))
         tables = [[next(ready) for _ in scene.views] for scene in scenes]
-        for scene, step, turns in zip(scenes, steps, self._confer(tables), strict=True):
+        with scheduling(keeps_prefixes=self._asks_again(requests)):
+            said = self._confer(tables)
+        for scene, step, turns in zip(scenes, steps, said, strict=True):
             step.context, step.turns = flatten(scene.task), turns
         coordinator.decide(self, scenes, steps)
         return steps
 
-    def complete(
-        self, requests: Sequence[Request], models: Sequence[str | Server | None]
-    ) -> list[list[Completion]]:
-        """Sample completions, with one batch per model.
-
-        Args:
-            requests: What to complete.
-            models: The model of each request. `None` is the team's own.
-        """
-        engines = [self._others[repr(model)] if model else self.sampler for model in models]
-        results = {
-            engine: iter(engine.generate([r for r, own in zip(requests, engines, strict=True) if own is engine]))
-            for engine in dict.fromkeys(engines)
-        }
-        return [next(results[engine]) for engine in engines]
-
-    def local_engine(self, model: str | Server | None) -> LocalEngine:
-        """The engine that holds the weights of `model`. `None` is the team's own."""
-        engine = self._others[repr(model)] if model else self.engine
-        if not isinstance(engine, LocalEngine):
-            raise UserError("This needs an agent's weights, but its model is a server. Give a local one.")
-        return engine
-
     def _confer(self, tables: Tables) -> list[list[Turn]]:
         return PROTOCOLS[self.settings.protocol](partial(take_turns, self), tables, self.settings.debate_rounds)
+
+    def _asks_again(self, requests: Sequence[AgentRequest]) -> bool:
+        """Whether an agent's turn may take several calls, so that the prefix cache is worth its memory."""
+        return bool(self.settings.protocol == "debate" or self.tools or any(r.view.workspace for r in requests))
 
     def _needs_template(self, prompt: Prompt | Mapping[str, Any]) -> bool:
         """A row with a `prompt` is ready as it is, unless the template itself has a {prompt} field."""

@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
+from threading import RLock
 from typing import Any
 
 from pydantic import ConfigDict, ValidationError, validate_call
@@ -15,7 +16,7 @@ from dice.engine.decoding.tool_calls import CallFormat
 from dice.engine.decoding.tool_prompts import CALL_FORM, instructions, response_text, schema_of
 from dice.engine.records import Prompt, ToolCall
 from dice.errors import UserError, first_line, suggest
-from dice.tasks.awaiting import start
+from dice.tasks.event_loop import start
 
 MAX_CALLS_A_REPLY = 8
 MAX_OUTPUT_CHARS = 8000
@@ -28,6 +29,7 @@ class Tools:
         if not isinstance(funcs, list | tuple) or not all(inspect.isroutine(func) for func in funcs):
             raise UserError("`tools` must be a list of functions, each with typed arguments and a docstring.")
         self.given = list(funcs)
+        self._one_at_a_time = RLock()  # a server answers in several threads, and a tool need not be safe for that
         config = ConfigDict(arbitrary_types_allowed=True, coerce_numbers_to_str=True)
         self.funcs = {func.__name__: validate_call(config=config)(func) for func in funcs}
         if len(self.funcs) < len(funcs):
@@ -56,9 +58,10 @@ class Tools:
         if call.name not in self.funcs:
             return f"Error: there is no such tool. {suggest(call.name[:80], self.funcs)}"
         try:
-            output = self.funcs[call.name](**deepcopy(call.arguments))
-            # As text at once, since a later call may change the object.
-            return start(output) if inspect.isawaitable(output) else _as_text(output)
+            with self._one_at_a_time:
+                output = self.funcs[call.name](**deepcopy(call.arguments))
+                # As text at once, since a later call may change the object.
+                return start(output) if inspect.isawaitable(output) else _as_text(output)
         except Exception as error:
             return _complaint(error)
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from typing import Any
 
 from dice.control.candidates import Pick, Situation
@@ -13,9 +14,9 @@ from dice.engine.records import Completion, Prompt, Request, Sampling
 from dice.engine.server import ServerEngine
 from dice.engine.settings import Server
 from dice.seeds import derive_seed
-from dice.team.episode import Turn
+from dice.team.episode import Call, Turn
 from dice.team.prompts import AgentContext, agent_prompt, continued
-from dice.team.rollout import TeamLike
+from dice.team.roster import Roster
 from dice.team.settings import Agent, TeamSampling
 from dice.team.tools import MAX_CALLS_A_REPLY, Calls, Tools, calls_in, run_calls
 
@@ -24,7 +25,7 @@ _UNREAD = "Error: that tool call could not be read. Write it again, in the form 
 
 
 @dataclass(frozen=True)
-class Cue:
+class AgentRequest:
     """All that one turn depends on. The rollouts of a prompt share a seed, and still draw independently."""
 
     agent: Agent
@@ -40,102 +41,116 @@ class Cue:
         if isinstance(self.sampling, TeamSampling):
             object.__setattr__(self, "sampling", self.sampling.of(self.agent.name))
 
-    def noting(self, note: str, stage: int) -> "Cue":
+    def noting(self, note: str, stage: int) -> "AgentRequest":
         return replace(self, view=self.view.noting(note), seed=derive_seed(self.seed, stage))
 
 
-def controlled(team: TeamLike, cues: Sequence[Cue]) -> list[Cue]:
-    """The cues under the controls that the team's decision layer picks, if it has one."""
+def controlled(team: Roster, requests: Sequence[AgentRequest]) -> list[AgentRequest]:
+    """The requests under the controls that the team's decision layer picks, if it has one."""
     layer = team.decision_layer
     if layer is None:
-        return list(cues)
+        return list(requests)
     situations = [
-        Situation(team.agents.index(cue.agent), flatten(agent_prompt(cue.agent, cue.view, cue.message)), legal)
-        for cue in cues
-        for legal in [layer.space.legal_actions(cue.view.choices)]
+        Situation(
+            team.agents.index(request.agent),
+            flatten(agent_prompt(request.agent, request.view, request.message)),
+            legal,
+        )
+        for request in requests
+        for legal in [layer.space.legal_actions(request.view.choices)]
     ]
-    if layer.schedule and any(cue.sampling.temperature for cue in cues):  # the best control needs no temperature
+    if layer.schedule and any(
+        request.sampling.temperature for request in requests
+    ):  # the best control needs no temperature
         situations = [
             situation._replace(is_unsure=entropy >= layer.schedule.entropy_threshold)
-            for situation, entropy in zip(situations, _first_entropies(team, cues), strict=True)
+            for situation, entropy in zip(situations, _first_entropies(team, requests), strict=True)
         ]
-    seeds = _told_apart([derive_seed(cue.seed, "control") for cue in cues])
+    seeds = _told_apart([derive_seed(request.seed, "control") for request in requests])
     picks = layer.pick(
-        situations, [seed if cue.sampling.temperature else None for cue, seed in zip(cues, seeds, strict=True)]
+        situations,
+        [seed if request.sampling.temperature else None for request, seed in zip(requests, seeds, strict=True)],
     )
     changed = []
-    for cue, pick in zip(cues, picks, strict=True):
+    for request, pick in zip(requests, picks, strict=True):
         space, control = layer.space, pick.control
-        view = cue.view.reworded(space.settings.prompt_variants[control.variant])
+        view = request.view.reworded(space.settings.prompt_variants[control.variant])
         if space.settings.actions:
             action = space.settings.actions[control.action]
             view = replace(view.noting(action.instruction), choices=action.narrow(view.choices) or view.choices)
         decoding: dict[str, Any] = space.decoding(control)
-        sampling = replace(cue.sampling, **decoding)
-        changed.append(replace(cue, view=view, sampling=sampling, pick=pick, may_use_tools=bool(control.tools)))
+        sampling = replace(request.sampling, **decoding)
+        changed.append(replace(request, view=view, sampling=sampling, pick=pick, may_use_tools=bool(control.tools)))
     return changed
 
 
-def _first_entropies(team: TeamLike, cues: Sequence[Cue]) -> list[float]:
+def _first_entropies(team: Roster, requests: Sequence[AgentRequest]) -> list[float]:
     """The entropy of each frozen model's first token or pick, on the prompt as it is before any control."""
     first = Sampling(max_tokens=1, temperature=0)
-    requests = [
-        Request(agent_prompt(c.agent, c.view, c.message), None, first, choices=c.view.choices) for c in cues
+    probes = [
+        Request(agent_prompt(r.agent, r.view, r.message), None, first, choices=r.view.choices) for r in requests
     ]
-    engines = [team.local_engine(cue.agent.model) for cue in cues]
+    engines = [team.local_engine(request.agent.model) for request in requests]
     entropies = {}
     for engine in dict.fromkeys(engines):
-        own = {repr(request): request for request, other in zip(requests, engines, strict=True) if other is engine}
-        scored = engine.review([completion for [completion] in engine.generate(list(own.values()))])
+        own = {repr(probe): probe for probe, other in zip(probes, engines, strict=True) if other is engine}
+        scored = engine.score([completion for [completion] in engine.generate(list(own.values()))])
         entropies[engine] = dict(zip(own, scored.reference_entropy.tolist(), strict=True))
-    return [entropies[engine][repr(request)] for request, engine in zip(requests, engines, strict=True)]
+    return [entropies[engine][repr(probe)] for probe, engine in zip(probes, engines, strict=True)]
 
 
-def take_turns(team: TeamLike, cues: Sequence[Cue]) -> list[Turn]:
+def take_turns(team: Roster, requests: Sequence[AgentRequest]) -> list[Turn]:
     """Agents that call tools go on in further batches. A tool's output is prompt, so it is never trained on."""
-    kits, adapters = [_tools_for(team, cue) for cue in cues], team.adapters
-    requests = [_request(team, cue, tools, adapters) for cue, tools in zip(cues, kits, strict=True)]
+    kits, adapters = [_tools_for(team, request) for request in requests], team.adapters
+    sent = [_with_tools(team, request, tools, adapters) for request, tools in zip(requests, kits, strict=True)]
     turns = [
-        Turn(cue.agent.name, request.prompt, request.sampling, made, pick=cue.pick, workspace=cue.view.workspace)
-        for cue, request, made in zip(cues, requests, _complete(team, cues, requests), strict=True)
+        Turn([call], call.prompt, workspace=request.view.workspace)
+        for request, call in zip(requests, _make_calls(team, requests, sent), strict=True)
     ]
     active = [i for i, tools in enumerate(kits) if tools]
     for number in range(team.settings.max_tool_calls):
-        asked = {i: calls for i in active if (calls := _calls(requests[i], turns[i].completion))}
+        asked = {i: calls for i in active if (calls := _calls(sent[i], turns[i].completion))}
         active = list(asked)
         for i, outputs in zip(active, run_calls([(kits[i], asked[i]) for i in active]), strict=True):
-            prompt = _go_on(requests[i], turns[i], asked[i], outputs)
-            requests[i] = replace(requests[i], prompt=prompt, seed=derive_seed(cues[i].seed, "tool", number))
-        replies = _complete(team, [cues[i] for i in active], [requests[i] for i in active])
-        for i, reply in zip(active, replies, strict=True):
-            turns[i].earlier, turns[i].completion = turns[i].completions, reply
+            prompt = _go_on(sent[i], turns[i], asked[i], outputs)
+            sent[i] = replace(sent[i], prompt=prompt, seed=derive_seed(requests[i].seed, "tool", number))
+        made = _make_calls(team, [requests[i] for i in active], [sent[i] for i in active])
+        for i, call in zip(active, made, strict=True):
+            turns[i].calls.append(call)
     for turn in (turn for turn in turns if turn.exchange):
         turn.exchange.append({"role": "assistant", "content": turn.completion.text})
     return turns
 
 
-def _tools_for(team: TeamLike, cue: Cue) -> Tools:
-    if cue.view.choices or not (cue.may_use_tools or cue.view.workspace):
-        return _NO_TOOLS
-    return cue.view.workspace.tools if cue.view.workspace else team.tools
-
-
-def _request(team: TeamLike, cue: Cue, tools: Tools, adapters: Sequence[str]) -> Request:
-    """In a chat, the engine shows the tools in the model's own way. Plain text has our instructions."""
-    view, is_hosted = cue.view, isinstance(cue.agent.model or team.base, Server | ServerEngine)
-    is_native = bool(tools) and tools.is_native and (is_hosted or not isinstance(view.task, str))
-    prompt = agent_prompt(
-        cue.agent, view.noting(tools.instructions) if tools and not is_native else view, cue.message
-    )
+def engine_request(request: AgentRequest, adapters: Sequence[str]) -> Request:
+    """`adapters` are the names of those that the team has."""
+    agent, view = request.agent, request.view
     return Request(
-        [{"role": "user", "content": prompt}] if is_native and isinstance(prompt, str) else prompt,
-        cue.agent.adapter_name if cue.agent.adapter_name in adapters else None,
-        replace(cue.sampling, max_tokens=view.max_tokens or cue.sampling.max_tokens),
-        seed=cue.seed,
+        agent_prompt(agent, view, request.message),
+        agent.adapter_name if agent.adapter_name in adapters else None,
+        replace(request.sampling, max_tokens=view.max_tokens or request.sampling.max_tokens),
+        seed=request.seed,
         choices=view.choices,
-        limit_name="this turn's own limit" if view.max_tokens else cue.limit_name,
-        tools=tools.schemas if is_native else (),
+        limit_name="this turn's own limit" if view.max_tokens else request.limit_name,
     )
+
+
+def _tools_for(team: Roster, request: AgentRequest) -> Tools:
+    if request.view.choices or not (request.may_use_tools or request.view.workspace):
+        return _NO_TOOLS
+    return request.view.workspace.tools if request.view.workspace else team.tools
+
+
+def _with_tools(team: Roster, request: AgentRequest, tools: Tools, adapters: Sequence[str]) -> Request:
+    """In a chat, the engine shows the tools in the model's own way. Plain text has our instructions."""
+    if not tools:
+        return engine_request(request, adapters)
+    is_hosted = isinstance(request.agent.model or team.base, Server | ServerEngine)
+    if not (tools.is_native and (is_hosted or not isinstance(request.view.task, str))):
+        return engine_request(replace(request, view=request.view.noting(tools.instructions)), adapters)
+    plain = engine_request(request, adapters)
+    prompt = [{"role": "user", "content": plain.prompt}] if isinstance(plain.prompt, str) else plain.prompt
+    return replace(plain, prompt=prompt, tools=tools.schemas)
 
 
 def _calls(request: Request, reply: Completion) -> Calls:
@@ -159,21 +174,17 @@ def _go_on(request: Request, turn: Turn, calls: Calls, outputs: Sequence[str]) -
     return continued(request.prompt, reply.text, response_text(outputs))
 
 
-def _complete(team: TeamLike, cues: Sequence[Cue], requests: Sequence[Request]) -> list[Completion]:
-    """One completion per request. Equal requests become one with several samples, so its prompt is read once."""
+def _make_calls(team: Roster, requests: Sequence[AgentRequest], sent: Sequence[Request]) -> list[Call]:
+    """The rollouts of a prompt share a seed and must still differ, so equal requests are samples of one."""
     equal: dict[str, list[int]] = {}
-    for index, request in enumerate(requests):
+    for index, request in enumerate(sent):
         equal.setdefault(repr(request), []).append(index)
     groups = list(equal.values())
-    seeds = _told_apart([requests[first].seed for first, *_ in groups])
-    merged = [
-        replace(requests[group[0]], n=len(group), seed=seed) for group, seed in zip(groups, seeds, strict=True)
-    ]
-    results = team.complete(merged, [cues[first].agent.model for first, *_ in groups])
-    made = {
-        i: c for group, samples in zip(groups, results, strict=True) for i, c in zip(group, samples, strict=True)
-    }
-    return [made[index] for index in range(len(requests))]
+    seeds = _told_apart([sent[first].seed for first, *_ in groups])
+    merged = [replace(sent[group[0]], n=len(group), seed=seed) for group, seed in zip(groups, seeds, strict=True)]
+    results = team.complete(merged, [requests[first].agent.model for first, *_ in groups])
+    made = dict(zip(chain(*groups), chain(*results), strict=True))
+    return [Call(each.agent.name, sent[i], made[i], pick=each.pick) for i, each in enumerate(requests)]
 
 
 def _told_apart(seeds: Sequence[int]) -> list[int]:
@@ -185,13 +196,13 @@ def _told_apart(seeds: Sequence[int]) -> list[int]:
     return apart
 
 
-Tables = Sequence[Sequence[Cue]]  # for each rollout, the cues of the agents that act in it
-Speak = Callable[[Sequence[Cue]], list[Turn]]
+Tables = Sequence[Sequence[AgentRequest]]  # for each rollout, the requests of the agents that act in it
+Speak = Callable[[Sequence[AgentRequest]], list[Turn]]
 
 
 def one_shot(speak: Speak, tables: Tables, rounds: int = 1) -> list[list[Turn]]:
     """DICE's own: nobody sees another's answer."""
-    turns = iter(speak([cue for table in tables for cue in table]))
+    turns = iter(speak([request for table in tables for request in table]))
     return [[next(turns) for _ in table] for table in tables]
 
 
@@ -200,11 +211,13 @@ def debate(speak: Speak, tables: Tables, rounds: int) -> list[list[Turn]]:
     said = one_shot(speak, tables)
     for stage in range(1, rounds):
         notes = [f"The team's last answers:\n{_minutes(turns)}\nCheck them, and answer again." for turns in said]
-        again = [[cue.noting(note, stage) for cue in table] for table, note in zip(tables, notes, strict=True)]
+        again = [
+            [request.noting(note, stage) for request in table] for table, note in zip(tables, notes, strict=True)
+        ]
         before, said = said, one_shot(speak, again)
         for olds, news in zip(before, said, strict=True):
             for old, new in zip(olds, news, strict=True):
-                new.earlier = [*old.completions, *new.earlier]
+                new.calls = [*old.calls, *new.calls]
                 if old.exchange:
                     last = new.exchange or [{"role": "assistant", "content": new.completion.text}]
                     new.exchange = [*old.exchange, *last]
@@ -216,8 +229,11 @@ def role_play(speak: Speak, tables: Tables, rounds: int = 1) -> list[list[Turn]]
     said: list[list[Turn]] = [[] for _ in tables]
     for seat in range(max(map(len, tables), default=0)):
         waiting = [(table[seat], turns) for table, turns in zip(tables, said, strict=True) if seat < len(table)]
-        cues = [cue.noting(f"Said so far:\n{_minutes(turns)}", seat) if turns else cue for cue, turns in waiting]
-        for (_, turns), turn in zip(waiting, speak(cues), strict=True):
+        requests = [
+            request.noting(f"Said so far:\n{_minutes(turns)}", seat) if turns else request
+            for request, turns in waiting
+        ]
+        for (_, turns), turn in zip(waiting, speak(requests), strict=True):
             turns.append(turn)
     return said
 

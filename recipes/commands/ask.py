@@ -37,7 +37,7 @@ def run(options: Namespace) -> dict[str, Any]:
         [episode] = team.run(program, [row], temperature=options.temperature, seed=options.seed)
         if not math.isnan(episode.reward):
             raise UserError("The program returned a reward. To be asked, it must return its answer as text.")
-        calls = [{"agent": turn.agent, "text": turn.completion.text} for turn in episode.calls]
+        calls = [{"agent": call.agent, "text": call.completion.text} for call in episode.calls]
         return {"answer": episode.answer, "calls": calls}
     [reply] = team.generate([row], temperature=options.temperature, seed=options.seed)
     return asdict(reply)

@@ -19,7 +19,7 @@ from dice.design.worlds.rounds import blaming_world
 from dice.design.worlds.supply_chain import SupplyChain
 from dice.engine.settings import Server
 from dice.errors import UserError, check_keys, suggest
-from dice.evaluation.intervals import Interval
+from dice.intervals import Interval
 from dice.options import Options, keys_of, pick
 from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe
 from dice.runs.folder import RunFolder

@@ -69,7 +69,7 @@ def describe(result: dict[str, Any]) -> str:
 
 
 def _listening(host: str, port: int) -> socket.socket:
-    from dice.team.programs.loopback import listen
+    from dice.chat.loopback import listen
 
     try:
         return listen(host, port)

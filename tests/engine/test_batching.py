@@ -1,5 +1,7 @@
 """Continuous batching: whoever else is in the batch, a row gets the values of plain transformers."""
 
+from contextlib import suppress
+
 import pytest
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
@@ -7,7 +9,8 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from dice import UserError
 from dice.engine.records import Request, Sampling
 from dice.engine.runners import paged
-from dice.engine.runners.cache import SharedPromptCache
+from dice.engine.runners.cache import PrefixCache
+from dice.engine.scheduler import scheduling
 from tests import tiny
 from tests.engine.test_equality import assert_equals_stock
 from tests.engine.test_families import DENSE, FAMILIES, SLIDING, logprobs
@@ -25,22 +28,31 @@ def model_of(kind, **settings):
 
 
 class Script:
-    """A feed whose requests arrive at given polls, and that notes all that it is told."""
+    """Makes `first` requests, and `later` ones once the very first has so many tokens. It notes what comes back."""
 
-    def __init__(self, schedule, leaves=lambda request, tokens: False):
-        self.schedule, self.leaves, self.polls = schedule, leaves, 0
-        self.streamed, self.results = {}, []
+    def __init__(self, engine, first, later=(), after=0, leaves=lambda request, tokens: False):
+        self.streamed, self.results, self._futures = {}, [], {}
 
-    def arrivals(self):
-        self.polls += 1
-        return self.schedule.get(self.polls - 1, [])
+        def submit(request):
+            def on_token(sample, tokens):
+                self.streamed.setdefault((id(request), sample), []).append(tokens[-1])
+                if request is first[0] and (sample, len(tokens)) == (0, after):
+                    list(map(submit, later))
+                if leaves(request, tokens):
+                    future.cancel()
 
-    def wrote(self, request, sample, tokens):
-        self.streamed.setdefault((id(request), sample), []).append(tokens[-1])
-        return not self.leaves(request, tokens)
+            future = self._futures[id(request)] = caller.submit(engine, request, on_token)
+            future.add_done_callback(
+                lambda _: (
+                    future.cancelled() or self.results.append((request, future.exception() or future.result()))
+                )
+            )
 
-    def finished(self, request, result):
-        self.results.append((request, result))
+        with scheduling(keeps_prefixes=False) as caller:
+            list(map(submit, first))
+            while unfinished := [future for future in self._futures.values() if not future.done()]:
+                with suppress(Exception):
+                    caller.wait(unfinished[0])
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +62,7 @@ def engine():
 
 def test_an_arrival_joins_the_running_batch_and_is_streamed(engine):
     slow, late = exactly(20, n=2), exactly(4, "c d e", "two", n=3, seed=5)
-    engine.serve(feed := Script({0: [slow], 3: [late]}))
+    feed = Script(engine, [slow], [late], after=3)
     assert [request for request, _ in feed.results] == [late, slow] and feed.results[0][0] is late
     for request, made in feed.results:
         assert [c.span for c in made] == [c.span for c in engine.generate([request])[0]]
@@ -61,21 +73,23 @@ def test_bad_and_cancelled_requests_leave_the_others_alone():
     engine = tiny.engine(tiny.model(), generation_batch_rows=3)
     good, left, pick = exactly(8), exactly(8, "c", n=4), Request("a", choices=("left", "right"))
     bad = [exactly(8, "a " * 600), exactly(8, adapter="three"), Request("a", choices=("x", "y"))]
-    feed = Script({0: [good, left], 1: [*bad, pick]}, lambda request, tokens: request is left and len(tokens) == 3)
-    engine.serve(feed)
+    feed = Script(
+        engine, [good, left], [*bad, pick], 1, lambda request, tokens: request is left and len(tokens) == 3
+    )
     assert [request for request, result in feed.results if isinstance(result, UserError)] == bad
     assert [request for request, result in feed.results if isinstance(result, list)] == [pick, good]
-    assert [len(feed.streamed.get((id(left), sample), [])) for sample in range(4)] == [3, 2, 0, 0]
+    assert [len(feed.streamed.get((id(left), sample), [])) for sample in range(4)] == [3, 3, 0, 0]
     assert feed.results[-1][1][0].span == engine.generate([good])[0][0].span
 
 
-def test_a_grammar_that_fails_takes_only_its_own_request(engine, monkeypatch):
+@pytest.mark.parametrize("kind", [UserError, ValueError])
+def test_a_grammar_that_fails_takes_only_its_own_request(kind, engine, monkeypatch):
     class OnlyRight:
         steps = 0
 
         def allowed(self):
             if self.steps == 2:
-                raise UserError("stuck")
+                raise kind("stuck")
             return torch.arange(len(tiny.WORDS)) == 4
 
         def advance(self, token):
@@ -83,7 +97,7 @@ def test_a_grammar_that_fails_takes_only_its_own_request(engine, monkeypatch):
 
     monkeypatch.setattr(engine.codec, "grammar", lambda request: OnlyRight() if request.schema else None)
     short, stuck = (Request("a", None, Sampling(n), n=2, schema={"type": "object"}) for n in (2, 5))
-    engine.serve(feed := Script({0: [short, stuck, exactly(5)]}))
+    feed = Script(engine, [short, stuck, exactly(5)])
     (_, held), (_, error), (_, free) = feed.results
     assert held[1].span.tokens == (4, 4) and str(error) == "stuck" and len(free[0].span.tokens) == 5
     torch.testing.assert_close(torch.tensor(held[1].logprobs), logprobs(tiny.model(), held[1]).detach())
@@ -110,9 +124,9 @@ def test_finished_rows_are_replaced_at_once():
 @pytest.fixture
 def cache_sizes(monkeypatch):
     """The pages in the buffers before each pass."""
-    sizes, settle = [], SharedPromptCache.settle
+    sizes, settle = [], PrefixCache.settle
     monkeypatch.setattr(
-        SharedPromptCache, "settle", lambda self, **kw: settle(self, **kw) or sizes.append(self.size)
+        PrefixCache, "settle", lambda self, **kw: settle(self, **kw) or sizes.append(len(self.slots))
     )
     return sizes
 
@@ -128,8 +142,8 @@ def test_rows_give_way_when_the_cache_is_full_and_go_on_unchanged(engine, cache_
 
 
 def test_the_cache_grows_with_what_is_written(engine, cache_sizes):
-    engine.serve(Script({0: [exactly(500, n=4)]}, leaves=lambda request, tokens: len(tokens) == 70))
-    assert cache_sizes[0] <= 2 * (1 + 4) < 1 + 4 * 3 <= cache_sizes[-1] <= 2 * (1 + 4 * 3)
+    Script(engine, [exactly(500, n=4)], leaves=lambda request, tokens: len(tokens) == 70)
+    assert cache_sizes[0] <= 2 * (1 + 4) < 4 * 3 <= cache_sizes[-1] <= 2 * (1 + 4 * 3)
 
 
 @pytest.mark.parametrize(
@@ -181,4 +195,4 @@ def test_large_query_and_key_biases_do_not_part_sampling_from_scoring(dtype, bia
     [made] = engine.generate([exactly(12, adapter=None, n=4)])
     sampled = torch.tensor([logprob for c in made for logprob in c.logprobs])
     assert engine.network.runner.shares_prompts
-    assert (engine.review(made).scores.logprobs - sampled).abs().mean() < 0.05
+    assert (engine.score(made).scores.logprobs - sampled).abs().mean() < 0.05

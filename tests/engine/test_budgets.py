@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 import torch
 from transformers import LlamaConfig, LlamaForCausalLM
@@ -9,8 +10,9 @@ from transformers import LlamaConfig, LlamaForCausalLM
 from dice.engine.batching import TokenBudget
 from dice.engine.budgets import micro_batch_tokens, reuse_bytes
 from dice.engine.records import Request, Sampling, Span
-from dice.engine.runners import attention, trace
-from dice.engine.runners.attention import Family
+from dice.engine.runners import activations
+from dice.engine.runners.attention import Context, TreeAttention
+from dice.engine.runners.tree import PrefixTree
 from dice.engine.scoring import tokens
 from dice.engine.settings import EngineSettings
 from dice.team.critic import TokenCritic
@@ -76,13 +78,20 @@ def test_a_real_limit_is_seldom_tried_again_and_other_errors_pass():
         TokenBudget(8).run_slices(9, lambda _: torch.ones(2) + torch.ones(3))
 
 
+def samples_of(prompt, lengths, device):
+    """The tree of a prompt and samples that feed so many tokens each, and the layout of one pass over it."""
+    tree = PrefixTree([Span(None, (0,) * prompt, (i,) * (length + 1)) for i, length in enumerate(lengths, 1)])
+    return tree, TreeAttention(tree, np.arange(len(tree)), Context(), Context().nodes, device)
+
+
 @pytest.mark.parametrize("window", [None, 3, 140])
 def test_bands_attend_as_separate_sequences_do(window):
     prompt, lengths = 5, [2, 0, 130, 60, 1, 70, 9]
-    family = Family(prompt, lengths, CPU)
+    tree, layout = samples_of(prompt, lengths, CPU)
     torch.manual_seed(0)
-    query, key, value = (torch.randn(family.size, heads, 4) for heads in (4, 2, 2))
-    ours, start = torch.cat(family.attend(query, key, value, 0.5, window)), prompt
+    query, key, value = (torch.randn(len(tree), heads, 4) for heads in (4, 2, 2))
+    ours, start = layout.attend(None, query, key, value, 0.5, window, None), prompt
+    assert len(layout.bands) > 2
     for length in lengths:
         rows = [*range(prompt), *range(start, start + length)]
         scores = 0.5 * torch.einsum("ihd,jhd->hij", query[rows], key[rows].repeat_interleave(2, 1))
@@ -94,31 +103,29 @@ def test_bands_attend_as_separate_sequences_do(window):
 
 
 @pytest.mark.parametrize(("prompt", "lengths"), [(200, [4096] + [400] * 7), (900, [9] * 200), (3000, [700] * 7)])
-def test_attention_saves_in_proportion_to_the_tokens(prompt, lengths, monkeypatch):
-    rows = []
-    monkeypatch.setattr(attention, "_sdpa", lambda query, key, *_: rows.append((len(query), len(key))))
-    family = Family(prompt, lengths, torch.device("meta"))
-    family.attend(*torch.empty(3, family.size, 1, 1, device="meta"), 1.0)
-    queries, keys = map(sum, zip(*rows, strict=True))
-    assert queries == family.size and keys <= 2 * family.size
+def test_attention_saves_in_proportion_to_the_tokens(prompt, lengths):
+    tree, layout = samples_of(prompt, lengths, torch.device("meta"))
+    assert sum(band.size for band in layout.bands) == len(tree)
+    assert sum(len(band.nodes) for band in layout.bands) <= 2 * len(tree)
 
 
 @pytest.mark.parametrize("room", [0, 1000, 6000, 60_000])
-def test_the_trace_stays_within_reuse_memory(room):
+def test_the_activation_cache_stays_within_reuse_memory(room):
     engine = tiny.engine(tiny.model(), reuse_memory_gb=room / 2**30)
-    with engine.tracing():
+    with engine.keeping_activations():
         [completions] = engine.generate([Request("a b c", "one", Sampling(9, 9), n=4)])
-        scored = engine.review(completions)
+        scored = engine.score(completions)
     sampled = torch.tensor([logprob for completion in completions for logprob in completion.logprobs])
     torch.testing.assert_close(scored.scores.logprobs, sampled, atol=1e-4, rtol=0)
-    trace, reference = scored._texts.trace, scored._texts.reference_logits
-    kept = [trace.logits._table, reference._table, *(trace.layers.buffers.values() if trace.layers else [])]
+    cache, reference = scored._texts.activations, scored._texts.reference_logits
+    kept = [cache.logits._table, reference._table, *(cache.layers.buffers.values() if cache.layers else [])]
     assert room / 10 <= sum(tensor.nbytes for tensor in kept if tensor is not None) <= room
     assert scored.release() == bool(room) and not scored.release()
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(TokenCritic, "forward"), (tokens, "entropy_of"), (tokens, "score"), (trace, "scratch")]
+    ("owner", "name"),
+    [(TokenCritic, "forward"), (tokens, "entropy_of"), (tokens, "score"), (activations, "scratch")],
 )
 def test_a_step_that_runs_out_of_memory_anywhere_ends_the_same(owner, name, monkeypatch):
     def step():
@@ -127,8 +134,8 @@ def test_a_step_that_runs_out_of_memory_anywhere_ends_the_same(owner, name, monk
         return torch.cat([weight.flatten() for weight in made._safeguard.weights.values()])
 
     def now_and_then(*args, **kwargs):
-        is_host_tape = "device" in kwargs
-        if not is_host_tape and next(calls) in (0, 1, 5):
+        is_on_host = "device" in kwargs
+        if not is_on_host and next(calls) in (0, 1, 5):
             raise torch.OutOfMemoryError
         return original(*args, **kwargs)
 

@@ -88,7 +88,7 @@ def test_one_graph_serves_while_rows_come_and_go(compile_with, caplog):
         [exactly(70), exactly(5, "c d", n=9)],
         [exactly(40, LONG_PROMPT, "two", n=3), exactly(9, "e", None)],
     )
-    engine.serve(feed := Script({0: first, 12: later}))
+    feed = Script(engine, first, later, after=13)
     assert_same([made for _, made in feed.results], eager.generate([request for request, _ in feed.results]))
     assert len(shapes) == 69 and len(set(shapes)) <= 10
 

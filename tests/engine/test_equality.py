@@ -33,17 +33,23 @@ def stock_distribution(plain, completion):
     return (torch.stack(totals)[None] / completion.temperature).log_softmax(-1), [completion.options.index(tokens)]
 
 
-def assert_equals_stock(base, engine, folder, requests=REQUESTS, traced=True):
-    with engine.tracing() if traced else nullcontext():
+def assert_equals_stock(base, engine, folder, requests=REQUESTS, reuses=True):
+    with engine.keeping_activations() if reuses else nullcontext():
         completions = [completion for group in engine.generate(requests) for completion in group]
-        review = engine.review(completions)
-    weights = torch.randn(3, len(review.owner), generator=torch.Generator().manual_seed(0)) / len(review.owner)
-    measured = torch.stack([*review.scores, review.reference_logprobs, review.reference_entropy])
-    review.backward(range(len(completions)), lambda at, scores: (weights[:, at] * torch.stack(scores)).sum())
+        scored = engine.score(completions)
+    assert_scored_as_in_stock(base, engine, folder, scored)
 
-    for adapter in {request.adapter for request in requests}:
+
+def assert_scored_as_in_stock(base, engine, folder, scored):
+    """Its scores and gradients, and the log-probabilities of whatever was sampled."""
+    completions = scored.completions
+    weights = torch.randn(3, len(scored.owner), generator=torch.Generator().manual_seed(0)) / len(scored.owner)
+    measured = torch.stack([*scored.scores, scored.reference_logprobs, scored.reference_entropy])
+    scored.backward(range(len(completions)), lambda at, scores: (weights[:, at] * torch.stack(scores)).sum())
+
+    for adapter in {completion.span.adapter for completion in completions}:
         plain = tiny.stock(copy.deepcopy(base), engine, adapter, folder)
-        for completion, at in zip(completions, review.positions, strict=True):
+        for completion, at in zip(completions, scored.positions, strict=True):
             if completion.span.adapter != adapter:
                 continue
             policy, taken = stock_distribution(plain, completion)
@@ -59,7 +65,8 @@ def assert_equals_stock(base, engine, folder, requests=REQUESTS, traced=True):
                     -(reference.exp() * reference).sum(-1),
                 ]
             )
-            torch.testing.assert_close(torch.tensor(completion.logprobs), scores[0], atol=1e-4, rtol=0)
+            if completion.logprobs:
+                torch.testing.assert_close(torch.tensor(completion.logprobs), scores[0], atol=1e-4, rtol=0)
             torch.testing.assert_close(measured[:, at], scores, atol=1e-4, rtol=0)
             (weights[:, at] * scores[:3]).sum().backward()
 
@@ -99,14 +106,14 @@ def test_memory_settings(architecture, settings, tmp_path):
 @pytest.mark.parametrize(
     "room", [2000, 8000, 60_000], ids=["some logits", "some of the reference's", "some layers"]
 )
-def test_a_trace_that_holds_a_part(room, tmp_path):
+def test_an_activation_cache_that_holds_a_part(room, tmp_path):
     base = tiny.model("qwen3")
     assert_equals_stock(base, tiny.engine(base, reuse_memory_gb=room / 2**30), tmp_path)
 
 
-def test_without_a_trace(tmp_path):
+def test_without_an_activation_cache(tmp_path):
     base = tiny.model("gpt2")
-    assert_equals_stock(base, tiny.engine(base), tmp_path, traced=False)
+    assert_equals_stock(base, tiny.engine(base), tmp_path, reuses=False)
 
 
 def test_long_completions_of_unequal_length(tmp_path):

@@ -118,7 +118,7 @@ def tried(family):
     plain = PeftModel.from_pretrained(loader.from_pretrained("base"), "out/agents/agent_1").eval()
     with torch.no_grad():
         adapted, bare = ([logprobs(m, c) for c in made] for m in (plain, model))
-    scored = engine.review(made).scores.logprobs.split(5)
+    scored = engine.score(made).scores.logprobs.split(5)
     for row, expected in ((1, adapted), (2, bare), (3, adapted)):
         assert torch.allclose(scored[row], expected[row], atol=2e-4)
         assert torch.allclose(torch.tensor(made[row].logprobs), expected[row], atol=2e-4)

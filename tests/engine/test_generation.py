@@ -58,9 +58,9 @@ def test_prompts_are_read_once_and_finished_rows_leave():
     assert sum(fed) == 8 + sum(length - 1 for length in lengths)
 
     fed.clear(), head_rows.clear()
-    review = engine.review(completions * 2)
+    review = engine.score(completions * 2)
     review.backward(range(16), lambda at, scores: scores.logprobs.sum())
-    distinct = sum(len(span.tokens) - 1 for span in {c.span for c in completions})
+    distinct = len({c.span.tokens[:n] for c in completions for n in range(1, len(c.span.tokens))})
     assert fed == [8 + distinct] * 2  # the reference, then the policy
     assert max(head_rows) <= 16
 
@@ -69,8 +69,8 @@ def test_the_update_reuses_what_sampling_multiplied(monkeypatch):
     from dice.engine.model.linear import FrozenLinear
 
     engine = tiny.engine(tiny.model())
-    with engine.tracing():
-        review = engine.review(flat(engine.generate([Request("a b c", "one", Sampling(max_tokens=5), n=4)])))
+    with engine.keeping_activations():
+        review = engine.score(flat(engine.generate([Request("a b c", "one", Sampling(max_tokens=5), n=4)])))
     assert review.scores.kl.min() > 0
     directions, multiply = Counter(), FrozenLinear.multiply
 
@@ -94,7 +94,7 @@ def test_a_stop_token_that_is_also_the_pad_token_is_trained_on_and_a_second_one_
     stopped = [c for c in completions if c.finish_reason == "stop"]
     assert {c.span.tokens[-1] for c in stopped} == {0, 2}
     assert not any({0, 2} & set(c.span.tokens[:-1]) or "<end>" in c.text for c in completions)
-    assert engine.review(stopped).lengths.tolist() == [len(c.span.tokens) for c in stopped]
+    assert engine.score(stopped).lengths.tolist() == [len(c.span.tokens) for c in stopped]
 
 
 def test_the_models_generation_config_does_not_override_the_users():
@@ -109,7 +109,7 @@ def test_the_models_generation_config_does_not_override_the_users():
 @pytest.mark.parametrize("architecture", ["gpt2", "llama", "t5"])
 def test_dropout_stays_off_so_a_new_adapter_has_no_kl(architecture):
     engine = tiny.engine(tiny.model(architecture).train(), tiny.lora(init_lora_weights=True))
-    review = engine.review(flat(engine.generate([Request("a b c", "one", Sampling(max_tokens=6), n=4)])))
+    review = engine.score(flat(engine.generate([Request("a b c", "one", Sampling(max_tokens=6), n=4)])))
     assert review.scores.kl.abs().max() < 1e-6
 
 
@@ -178,7 +178,7 @@ def test_trained_tokens_are_the_sampled_ones_whatever_the_chat_template_drops():
     completions = flat(engine.generate([Request(chat, "one", Sampling(max_tokens=20), n=12)]))
     assert any("right" in c.text for c in completions)
     sampled = torch.tensor([logprob for c in completions for logprob in c.logprobs])
-    torch.testing.assert_close(engine.review(completions).scores.logprobs, sampled, atol=1e-4, rtol=0)
+    torch.testing.assert_close(engine.score(completions).scores.logprobs, sampled, atol=1e-4, rtol=0)
 
 
 def test_a_prompt_too_long_is_reported_and_a_completion_stays_in_the_context():
@@ -271,7 +271,7 @@ def test_out_of_memory_halves_the_batch_and_changes_nothing(architecture, caplog
         last[-1].register_forward_pre_hook(ration)
         requests = [Request(f"{word} b c d e f", "one", Sampling(max_tokens=6), n=3) for word in "abcdef"]
         completions = flat(engine.generate(requests))
-        review = engine.review(completions)
+        review = engine.score(completions)
         engine.network.budget.tokens = 1024  # so that the backward pass runs out too
         review.backward(range(len(completions)), lambda at, scores: scores.logprobs.sum())
         return torch.cat([w.grad.flatten() for w in engine.network.adapters.parameters["one"].values()])
@@ -300,9 +300,9 @@ def test_decoding_reads_from_the_device_once_a_token(monkeypatch):
 def test_four_bit_weights_train(tiny_folder):
     pytest.importorskip("bitsandbytes")
     engine = tiny.engine(tiny_folder, load_in_4bit=True, precision="fp32")
-    with engine.tracing():
+    with engine.keeping_activations():
         [completions] = engine.generate([Request("a b c", "one", Sampling(max_tokens=6), n=4)])
-        review = engine.review(completions)
+        review = engine.score(completions)
     scored = torch.zeros(len(review.owner))
 
     def loss(at, scores):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dice.evaluation.intervals import difference_interval, score_interval
 from dice.evaluation.runner import turn_dial
 from dice.evaluation.standings import best_of_k
+from dice.intervals import difference_interval, score_interval
 
 
 @pytest.mark.parametrize(("n", "right", "k"), [(8, 0, 4), (8, 3, 1), (8, 3, 4), (8, 6, 4), (1024, 5, 512)])

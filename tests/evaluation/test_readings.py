@@ -8,7 +8,7 @@ import torch
 
 from dice.equilibrium import Game
 from dice.evaluation.stability import in_words, pool, read_game
-from dice.team.sampled_game import SampledGame
+from dice.team.tasks.sampled_game import SampledGame
 
 PAIR = np.array([[1, 0], [0, 0.7]])
 PENNIES = np.array([[1.0, -1], [-1, 1]])

@@ -18,9 +18,9 @@ from dice.tasks.answers import exact_match
 from dice.tasks.benchmarks import find_benchmark
 from dice.tasks.rewards import Rewards
 from dice.team.aggregation import majority_vote
-from dice.team.dataset_task import DatasetTask
 from dice.team.rollout import roll_out
-from dice.team.sampled_game import sampled_games
+from dice.team.tasks.dataset import DatasetTask
+from dice.team.tasks.sampled_game import sampled_games
 from dice.trainers import DiceFTConfig, DiceFTTrainer
 from tests import tiny
 from tests.graded import write

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dice import UserError
-from dice.evaluation.intervals import Interval
+from dice.intervals import Interval
 from dice.recipes.cli import main
 from dice.selection.planning.pilot import Pilot, read_pilot
 from dice.selection.planning.split import make_plan

@@ -60,6 +60,14 @@ def test_a_program_that_gives_no_answer_is_a_server_error(caplog):
     assert "must return its answer as text" in caplog.text
 
 
+def test_a_prompt_past_the_context_is_the_clients_error():
+    with (
+        serving(make_team(num_agents=None, agents=AGENTS), program=programs.answer) as client,
+        pytest.raises(openai.BadRequestError, match="at most 512"),
+    ):
+        client.chat.completions.create(model="team", messages=[user("a " * 600)])
+
+
 def test_a_programs_agents_have_no_answer_together_without_it():
     team = Team(tiny.model(), processing_class=tiny.tokenizer(), agents=AGENTS, for_program=True)
     with serving(team) as client, pytest.raises(openai.NotFoundError, match="has 'solver', 'checker'"):

@@ -9,9 +9,11 @@ import openai
 import pytest
 
 from dice import Server, Team
+from dice.engine.decoding.loop import RunningBatch
 from dice.recipes.cli import main
+from dice.serving.app import _Service
 from dice.trainers import DicePCTrainer, GRPOTrainer
-from tests import tiny, training
+from tests import programs, tiny, training
 from tests.environments import Signal
 from tests.serve_command import until, while_serving
 from tests.servers import make_team, serving
@@ -46,17 +48,20 @@ def client():
 
 @pytest.fixture
 def gate(monkeypatch):
-    """Holds the team's first batch back until it is set, and notes each batch's size and the server's queue."""
-    from dice.serving.batcher import Batcher
-
-    gate, build = threading.Event(), Batcher.__init__
+    """Holds the engine back until it is set. It notes the server, and how many requests each decode step had."""
+    gate, build, advance = threading.Event(), _Service.__init__, RunningBatch.advance
     gate.sizes = []
 
-    def gated(self, work, *limits):
-        build(self, lambda jobs: (gate.sizes.append(len(jobs)), gate.wait(120), work(jobs))[2], *limits)
-        gate.waiting = self.waiting
+    def gated(self):
+        if self.network is gate.service.team.engine.network:
+            gate.sizes.append(len(self.unanswered))
+            gate.wait(120)
+        advance(self)
 
-    monkeypatch.setattr(Batcher, "__init__", gated)
+    monkeypatch.setattr(
+        _Service, "__init__", lambda self, *given: build(self, *given) or setattr(gate, "service", self)
+    )
+    monkeypatch.setattr(RunningBatch, "advance", gated)
     yield gate
     gate.set()
 
@@ -164,18 +169,19 @@ def test_the_key():
                 call()
 
 
-def test_32_clients_share_batches_and_each_gets_what_it_would_alone(client, team, gate):
+def test_32_clients_share_batches_and_each_gets_what_it_would_alone(client, team, request):
     """Half of them sample, all with one seed, and the last two send the same request."""
-    requests = [{"text": text, "temperature": i % 2, "seed": 0} for i, text in enumerate(QUESTIONS)]
-    requests[-2] = requests[-1]
-    expected = [said(ask(client, **request)) for request in requests]
+    asked = [{"text": text, "temperature": i % 2, "seed": 0} for i, text in enumerate(QUESTIONS)]
+    asked[-2] = asked[-1]
+    expected = [said(ask(client, **each)) for each in asked]
     assert len(set(map(tuple, expected))) > 24
     assert expected[:30:2] == [reply.candidates for reply in team.generate(QUESTIONS[:30:2])]
+    gate = request.getfixturevalue("gate")
     with serving(make_team()) as crowded, ThreadPoolExecutor(33) as pool:
-        calls = [pool.submit(ask, crowded, **request) for request in requests[:16]]
+        calls = [pool.submit(ask, crowded, **each) for each in asked[:16]]
         too_long = pool.submit(ask, crowded, "a " * 600)
-        calls += [pool.submit(ask, crowded, **request) for request in requests[16:]]
-        until(lambda: sum(gate.sizes) + len(gate.waiting) == 33)
+        calls += [pool.submit(ask, crowded, **each) for each in asked[16:]]
+        until(lambda: gate.sizes and gate.sizes[0] + len(gate.service.scheduler._waiting) >= 31)
         gate.set()
         assert [said(call.result()) for call in calls] == expected
         assert isinstance(too_long.exception(), openai.BadRequestError)
@@ -208,18 +214,45 @@ def test_a_request_with_no_temperature_gets_the_teams():
 
 def test_a_full_queue_refuses_and_a_client_that_leaves_frees_its_place(gate):
     body = json.dumps({"model": "team", "messages": [{"role": "user", "content": "a"}]})
-    with serving(make_team(), max_queue=1) as client:
+    with serving(make_team(), max_queue=1, max_batch=1) as client:
         running = post(client, body)
         until(lambda: gate.sizes)
         waiting = post(client, body)
-        until(lambda: gate.waiting)
+        until(lambda: gate.service._waiting)
         with pytest.raises(openai.RateLimitError):
             ask(client, "a")
         waiting.close()
-        until(lambda: not gate.waiting)
+        until(lambda: not gate.service._waiting)
         gate.set()
         assert running.getresponse().status == 200 and ask(client, "a").choices
-    assert gate.sizes == [1, 1]
+
+
+@pytest.mark.parametrize("model", ["team", "agent_0", "program"])
+def test_a_client_that_hangs_up_stops_its_work(model, gate):
+    async def program(row, client):
+        return await programs.say(client, "agent_0", row["prompt"])
+
+    asked = {"messages": [{"role": "user", "content": "a"}], "max_tokens": 400, "min_tokens": 400}
+    options = {"program": program, "name": "program"} if model == "program" else {}
+    with serving(make_team(coordinator=False), **options) as client:
+        left = post(client, json.dumps({"model": model, **asked}))
+        until(lambda: gate.sizes)
+        [lane] = gate.service.scheduler._lanes.values()
+        left.close()
+        until(lambda: all(ticket.is_cancelled for ticket in lane._batch.unanswered))
+        gate.set()
+        assert ask(client, "b", "agent_0").choices
+    assert len(gate.sizes) < 10
+
+
+def test_a_later_request_finds_its_history_in_the_cache():
+    messages = [{"role": "user", "content": "a b c " * 20}]
+    with serving(make_team(for_program=True)) as client:
+        first = client.chat.completions.create(model="agent_0", messages=messages, extra_body={"min_tokens": 6})
+        messages += [{"role": "assistant", "content": first.choices[0].message.content}, messages[0]]
+        second, other = (client.chat.completions.create(model=a, messages=messages) for a in ("agent_0", "agent_1"))
+    cached = [reply.usage.prompt_tokens_details.cached_tokens for reply in (first, second, other)]
+    assert cached == [0, first.usage.total_tokens - 1, 0]  # the last token was drawn, and never read
 
 
 def test_a_failure_of_the_team_is_a_server_error_and_not_the_end():

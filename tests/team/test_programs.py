@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import openai
@@ -220,13 +221,14 @@ def test_a_learner_explores_in_training_though_the_program_asks_for_greedy_answe
     assert len({repr(turn.prompt) for turn in solver}) == 1
 
 
-def test_the_calls_of_all_rollouts_share_a_batch(team, monkeypatch):
-    sizes, complete = [], team.complete
-    monkeypatch.setattr(team, "sampler", SameDraws(team.engine))
-    monkeypatch.setattr(team, "complete", lambda *asked: (sizes.append(len(asked[0])), complete(*asked))[1])
-    monkeypatch.setattr("dice.team.programs.pacing._PATIENCE", 60)
+def test_the_calls_of_all_rollouts_share_a_batch(monkeypatch):
+    monkeypatch.setattr("dice.engine.scheduler._PATIENCE", 60)
+    team, passes = make_team(num_agents=None, agents=AGENTS, min_completion_length=6), []
+    team.engine.network.head.linear.multiply = partial(
+        lambda multiply, x: passes.append(len(x)) or multiply(x), team.engine.network.head.linear.multiply
+    )
     team.run(review, ["a b"] * 64)
-    assert sizes == [64] * 3
+    assert passes == [1, 64, 64, 64, 64, 64] * 3  # each time one prompt, and then a token of every rollout
 
 
 ASK = """

@@ -73,7 +73,7 @@ def test_an_agent_starts_from_an_adapter_which_is_its_reference(tiny_folder):
         for weight in engine.network.adapters.weights():
             weight.data.mul_(2)
         moved = sample(engine, "start")
-        assert torch.allclose(engine.review([moved]).reference_logprobs, under(start, moved), atol=1e-4)
+        assert torch.allclose(engine.score([moved]).reference_logprobs, under(start, moved), atol=1e-4)
         assert not torch.allclose(torch.tensor(moved.logprobs), under(start, moved), atol=1e-2)
     assert_is(team.engine, "start", start)
 

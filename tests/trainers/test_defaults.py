@@ -114,7 +114,7 @@ def test_the_kl_is_to_a_moving_average_and_the_saved_team_is_the_tails_mean():
         reference = reference.lerp(weights, 0.1)
     engine = made.team.engine
     [picks] = engine.generate([Request("a", "agent_0", choices=games.CHOICES)])
-    scored = engine.review(picks).reference_logprobs.exp().item()
+    scored = engine.score(picks).reference_logprobs.exp().item()
     torch.nn.utils.vector_to_parameters(reference, engine.network.adapters.parameters["agent_0"].values())
     left = games.chance_of_left(engine, "agent_0", "a")
     assert scored == pytest.approx(left if picks[0].text == "left" else 1 - left, abs=1e-5)

@@ -110,7 +110,7 @@ def test_the_margin_takes_an_agents_lowest_temperature_and_not_its_mean():
     engine, entropies = trainer().team.engine, []
     for row in rows:
         [picks] = engine.generate([Request(row["prompt"], choices=games.CHOICES)])
-        entropies.append(float(engine.review(picks).reference_entropy))
+        entropies.append(float(engine.score(picks).reference_entropy))
     settings = {"alpha_low": 0.05, "alpha_high": 2, "entropy_threshold": sum(entropies) / 2, "max_steps": 1}
     made = trainer(games.payoff, **{**PICK, "rows": rows, "prompts_per_step": 2, "num_agents": 2, **settings})
     assert made.train().metrics["stability"]["margin"] == pytest.approx(0.05 - 0.425)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from functools import cached_property
+from itertools import accumulate, pairwise
 from statistics import fmean, pvariance
 
 import torch
@@ -11,13 +12,15 @@ from torch import Tensor
 
 from dice.engine.group import EngineGroup
 from dice.engine.local import LocalEngine
-from dice.errors import UserError
+from dice.engine.scoring.scored_batch import ScoredBatch
 from dice.team.episode import Episode
 from dice.trainers.runtime.distributed import Distributed
 
 
 class Batch:
-    """A turn is one agent's answer at one step. A decision is one of its tokens, or its pick from a list.
+    """The calls that a step trains on. A turn is one agent's calls at one step, which share a return.
+
+    A decision is one token of a call, or its pick from a list. A process's batch may be empty.
 
     Args:
         episodes: This process's rollouts.
@@ -29,6 +32,7 @@ class Batch:
 
     Attributes:
         turns: The turns of the agents that learn.
+        calls: Their calls, turn after turn.
         agents: [turns] The index of each turn's agent.
         groups: [turns] Equal for the turns that share a baseline: one agent's, at one time, on one prompt.
         joint: [turns] Equal for the turns of one round of one episode.
@@ -38,7 +42,6 @@ class Batch:
         lengths: [turns] The number of decisions.
         owner: [decisions] The turn that made each decision.
         trained: [decisions] Whether the decision counts in the losses.
-        scored: The decisions' `scores` under the policy, their `reference_logprobs` and `reference_entropy`.
     """
 
     def __init__(
@@ -56,16 +59,16 @@ class Batch:
             for time, steps in enumerate(episode.rounds())
             for step in steps
             for turn in step.turns
-            if turn.agent in agents
+            if turn.agent in agents and not any(each.overflow for each in turn.completions)
         ]
-        if not played:
-            raise UserError("No agent that is trained had a move in these episodes. Check the environment.")
         self.episodes, self.turns = episodes, [turn for *_, turn in played]
-        self.num_agents, self.device, tensor = len(agents), engine.network.device, engine.network.tensor
-        self.scored = engine.review([completion for turn in self.turns for completion in turn.completions])
-        self.lengths = tensor([sum(c.num_decisions for c in turn.completions) for turn in self.turns])
+        self.calls = [call for turn in self.turns for call in turn.calls]
+        self.num_agents, self.device, self._engine = len(agents), engine.network.device, engine
+        tensor, decisions = engine.network.tensor, [call.completion.num_decisions for call in self.calls]
+        self._call_of = torch.repeat_interleave(tensor(decisions))  # [decisions]
+        self._starts = [0, *accumulate(len(turn.calls) for turn in self.turns)]
+        self.lengths = tensor([sum(decisions[start:stop]) for start, stop in pairwise(self._starts)])
         self.owner = torch.repeat_interleave(self.lengths)
-        self._starts = [0, *accumulate(len(turn.completions) for turn in self.turns)]
 
         self.distributed, self.num_prompts = distributed, num_prompts
         self.prompts = [distributed.share(range(num_prompts))[episode.group] for episode, *_ in played]
@@ -75,22 +78,29 @@ class Batch:
         self.returns = torch.tensor([turn.credit for turn in self.turns], device=self.device)
         self.team_returns = torch.tensor([first.credit for _, _, first, _ in played], device=self.device)
         self.rewarded = ~self.returns.isnan()
-        is_kept = [not (masks_truncated and each.finish_reason == "length") for each in self.scored.completions]
-        self.trained = self.per_decision(self.rewarded) & tensor(is_kept).bool()[self.scored.owner]
-        self.review, self.paid, self.ranks = self.scored, self.rewarded, distributed  # their released names
+        is_cut = [masks_truncated and call.completion.finish_reason == "length" for call in self.calls]
+        self.trained = self.per_decision(self.rewarded) & ~tensor(is_cut).bool()[self._call_of]
+        self.paid, self.ranks = self.rewarded, distributed  # their released names
+
+    @cached_property
+    def scored(self) -> ScoredBatch:
+        """The decisions' `scores` under the policy, their `reference_logprobs` and `reference_entropy`."""
+        return self._engine.score([call.completion for call in self.calls])
+
+    review = property(lambda self: self.scored)  # its released name
 
     @property
     def is_pick(self) -> Tensor:
         """[decisions] True for a pick from a list, and false for a token of free text."""
-        has_options = [bool(completion.options) for completion in self.scored.completions]
-        return torch.tensor(has_options, dtype=torch.bool, device=self.device)[self.scored.owner]
+        has_options = [bool(call.completion.options) for call in self.calls]
+        return torch.tensor(has_options, dtype=torch.bool, device=self.device)[self._call_of]
 
     def per_decision(self, per_turn: Tensor) -> Tensor:
         """Repeat `per_turn` [turns] for each turn's decisions, giving [decisions]."""
         return per_turn[self.owner]
 
     def completions_of(self, turns: Iterable[int]) -> list[int]:
-        """The places of `turns` in `scored`. A turn has several if it called tools or debated."""
+        """The places of the calls of `turns`, in `calls` and in `scored`."""
         return [place for turn in turns for place in range(self._starts[turn], self._starts[turn + 1])]
 
     def by_agent(self, per_decision: Tensor) -> Tensor:
@@ -128,7 +138,7 @@ class Batch:
 
     def _number(self, keys: Iterable[Hashable]) -> Tensor:
         seen: dict[Hashable, int] = {}
-        return torch.tensor([seen.setdefault(key, len(seen)) for key in keys], device=self.device)
+        return torch.tensor([seen.setdefault(key, len(seen)) for key in keys], dtype=torch.long, device=self.device)
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ class Motion:
             )
             for adapter, prompt, tokens, heat, options in self.probes
         ]
-        self.chances = [*self.chances, engine.review(completions).scores.logprobs.exp().tolist()][-_READINGS:]
+        self.chances = [*self.chances, engine.score(completions).scores.logprobs.exp().tolist()][-_READINGS:]
         return describe_motion(np.array(self.chances)) if len(self.chances) >= _RECENT else {}
 
 

@@ -10,7 +10,7 @@ import torch
 from transformers import TrainerState
 
 from dice.equilibrium.advantages import leave_one_out
-from dice.team.dataset_task import DatasetTask
+from dice.team.tasks.dataset import DatasetTask
 from dice.trainers.components.batch import Batch
 from dice.trainers.dice_ft_config import FIXED, DiceFTConfig
 

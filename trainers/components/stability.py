@@ -15,9 +15,9 @@ from dice.control.convergence import WINDOW
 from dice.equilibrium.mirror import StateUpdate
 from dice.equilibrium.responses import regularised_gap
 from dice.evaluation.stability import Reading, pool, read_game
-from dice.team.dataset_task import DatasetTask
 from dice.team.episode import Episode
-from dice.team.sampled_game import sampled_games
+from dice.team.tasks.dataset import DatasetTask
+from dice.team.tasks.sampled_game import sampled_games
 from dice.team.team import Team
 from dice.trainers.base_config import EquilibriumConfig, TrainingConfig
 from dice.trainers.components.batch import Batch

@@ -19,14 +19,15 @@ from dice.options import pick
 from dice.tasks.answers import exact_match
 from dice.tasks.rewards import Rewards
 from dice.team.aggregation import RULES
-from dice.team.dataset_task import DatasetTask
-from dice.team.environment_task import EnvironmentTask
-from dice.team.programs.task import ProgramTask
 from dice.team.settings import TeamSettings
 from dice.team.storage.files import check_models, has_native_tools
 from dice.team.storage.saved import read_team, saved_settings
+from dice.team.tasks.base import Task
+from dice.team.tasks.dataset import DatasetTask
+from dice.team.tasks.environment import EnvironmentTask
+from dice.team.tasks.program import ProgramTask
+from dice.team.tasks.tool_environment import ToolEnvironmentTask
 from dice.team.team import Team
-from dice.team.tool_environments import ToolEnvironmentTask
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base_config import TrainingConfig
 
@@ -40,7 +41,7 @@ def make_task(
     args: TrainingConfig,
     device: torch.device,
     environment_factory: Any = None,
-) -> DatasetTask | EnvironmentTask | ProgramTask:
+) -> Task:
     if environment_factory is not None:
         if environment is not None or program is not None:
             raise UserError("Give only one of `environment_factory`, `environment` and `program`.")

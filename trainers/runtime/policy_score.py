@@ -41,7 +41,7 @@ def _chances(team: Team, asked: Sequence[tuple[str, Observation]]) -> list[list[
     picks = [step.turns[0].completion for step in steps]
     options = [replace(pick, span=pick.span._replace(tokens=option)) for pick in picks for option in pick.options]
     engines = EngineGroup({agent.adapter_name: team.local_engine(agent.model) for agent in team.agents})
-    chances = iter(engines.review(options).scores.logprobs.exp().tolist())
+    chances = iter(engines.score(options).scores.logprobs.exp().tolist())
     return [list(islice(chances, len(pick.options))) for pick in picks]
 
 

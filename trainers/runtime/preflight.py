@@ -12,16 +12,11 @@ from dice.data.layouts import NO_PROMPT, LoadedRows, RowLayout
 from dice.data.stream import as_row
 from dice.errors import UserError
 from dice.tasks.answers import exact_match
-from dice.tasks.referee import Referee
-from dice.tasks.rewards import Submission
-from dice.team.dataset_task import DatasetTask
-from dice.team.environment_task import EnvironmentTask
-from dice.team.programs.task import ProgramTask
-from dice.team.prompts import agent_prompt, needs_of, scene_of, task_of
+from dice.team.prompts import agent_prompt, needs_of, scene_of
 from dice.team.settings import TeamSettings
 from dice.team.task_keys import preview
+from dice.team.tasks.base import Task
 from dice.team.team import Team
-from dice.team.tool_environments import ToolEnvironmentTask
 
 logger = logging.getLogger(__name__)
 
@@ -38,18 +33,14 @@ def first_row(dataset: Any, name: str) -> Mapping[str, Any]:
     raise UserError(f"`{name}` has no rows.")
 
 
-def laid_out(
-    dataset: Any, name: str, settings: TeamSettings, task: DatasetTask | EnvironmentTask | ProgramTask, show: bool
-) -> Any:
+def laid_out(dataset: Any, name: str, settings: TeamSettings, task: Task, show: bool) -> Any:
     """The dataset with a prompt and an answer in each row. One that has them already is returned as it is."""
-    if dataset is not None and name == "eval_dataset" and not isinstance(task, EnvironmentTask):
+    if dataset is not None and name == "eval_dataset":
         _check_scorable(task)
-    if dataset is None or isinstance(task, EnvironmentTask) or isinstance(dataset, LoadedRows | Iterator):
-        return dataset
-    if isinstance(task, ToolEnvironmentTask):  # its `reset` gets the rows as they are
+    if dataset is None or task.reads_rows_as_given or isinstance(dataset, LoadedRows | Iterator):
         return dataset
     lacks_answer, is_sized = "answer" not in first_row(dataset, name), hasattr(dataset, "__len__")
-    funcs = task.rewards.funcs if isinstance(task, DatasetTask) else []  # a program may never use them
+    funcs = task.rewards.funcs if task.rewards and task.is_one_step else []  # a program may never use them
     is_graded = exact_match in funcs
     asked = (signature(func).parameters.get("answer") for func in funcs)
     wants_answer = is_graded or (lacks_answer and any(each and each.default is each.empty for each in asked))
@@ -68,7 +59,7 @@ def laid_out(
     return rows
 
 
-def _check_scorable(task: DatasetTask | ProgramTask) -> None:
+def _check_scorable(task: Task) -> None:
     if task.rewards and task.rewards.ranking[0]:
         raise UserError(
             "A judge only ranks rollouts against each other, so it cannot score evaluation data. Put another "
@@ -92,36 +83,6 @@ class _LaidOutStream:
     def __iter__(self) -> Iterator[Mapping[str, Any]]:
         rows = (self.layout.row_of(as_row(record), number) for number, record in enumerate(self.records, 1))
         return (row for row in rows if self.layout.flaw_of(row) != NO_PROMPT)
-
-
-def check_task(
-    row: Mapping[str, Any],
-    settings: TeamSettings,
-    task: DatasetTask | EnvironmentTask | ProgramTask,
-    try_rewards: bool,
-) -> None:
-    """With `try_rewards`, also score two made-up rollouts, or make a first move."""
-    if isinstance(task, EnvironmentTask):
-        referee = Referee(task.environment, row, [agent.name for agent in settings.members], seed=0)
-        if try_rewards:
-            referee.step({name: (seen.choices or ["0"])[0] for name, seen in referee.observations.items()})
-        return
-    if isinstance(task, ProgramTask):
-        return
-    if isinstance(task, ToolEnvironmentTask):
-        task.check(row, settings)
-        return
-    rewards = task.rewards
-    scene = scene_of(row, settings)
-    rewards.check_columns(list(row))
-    if try_rewards:
-        agents = settings.members
-        text = (scene.views[agents[0].name].choices or ["0"])[0]
-        asked = {**row, "prompt": task_of(row, settings)}
-        rewards.score(
-            [Submission(asked, text, [0], agent.name, [text] * len(agents), text) for agent in agents * 2]
-        )
-        rewards.logged.clear()
 
 
 def check_lengths(dataset: Any, team: Team) -> None:

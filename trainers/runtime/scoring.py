@@ -6,8 +6,9 @@ from typing import Any
 from dice.data.stream import as_row
 from dice.evaluation.metrics import accuracy_of, observe, pooled_means, transcript_of
 from dice.seeds import derive_seed
-from dice.team.programs.task import FailureWatch, ProgramTask
-from dice.team.rollout import Task, roll_out
+from dice.team.rollout import forgiving, roll_out
+from dice.team.tasks.base import Task
+from dice.team.tasks.failures import Failure, FailureWatch, failure_of
 from dice.team.team import Team
 from dice.trainers.runtime.distributed import Distributed
 
@@ -17,17 +18,17 @@ _TRANSCRIPT_STEPS = 12
 
 
 def score(
-    team: Team, task: Task | ProgramTask, dataset: Any, distributed: Distributed, watch: FailureWatch
+    team: Team, task: Task, dataset: Any, distributed: Distributed, watch: FailureWatch
 ) -> tuple[dict[str, float], list[dict[str, Any]]]:
     """The mean metrics, and the first rows' transcripts. A row's seed is the same in every run."""
     records, seen = islice(enumerate(dataset), distributed.index, None, distributed.count), []
     shown: dict[int, dict[str, Any]] = {}
-    failures: list[str | None] = []
+    failures: list[Failure | None] = []
     while chunk := dict(islice(records, _ROWS_AT_ONCE)):
         rows, seeds = list(map(as_row, chunk.values())), [derive_seed("evaluation", index) for index in chunk]
-        episodes = roll_out(team, task, rows, [1] * len(rows), seeds, team.sampling_at(None))
+        episodes = roll_out(forgiving(team), task, rows, [1] * len(rows), seeds, team.sampling_at(None))
         seen.append({"accuracy": list(map(accuracy_of, episodes)), **observe(episodes)})
-        failures += [episode.failure for episode in episodes]
+        failures += map(failure_of, episodes)
         played = zip(chunk, episodes, strict=True)
         shown |= {i: transcript_of(episode, _TRANSCRIPT_STEPS) for i, episode in played if i < _TRANSCRIPTS}
     watch.note([failure for own in distributed.gather(failures) for failure in own])

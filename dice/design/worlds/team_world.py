@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -87,9 +87,9 @@ class TeamWorld(World):
         token_price: float | dict[str, float] = 0.0,
     ):
         # Late, because they import torch and a recipe's mistakes are reported before that.
-        from dice.team.dataset_task import DatasetTask
-        from dice.team.environment_task import EnvironmentTask
-        from dice.team.programs.task import ProgramTask
+        from dice.team.tasks.dataset import DatasetTask
+        from dice.team.tasks.environment import EnvironmentTask
+        from dice.team.tasks.program import ProgramTask
 
         if (environment is None) == (reward_funcs is None and program is None):
             raise UserError("Give either `reward_funcs` or a `program` with a dataset, or an `environment`.")
@@ -149,11 +149,11 @@ class TeamWorld(World):
         if np.isnan(rewards).all():
             raise UserError(f"The reward was None for all {count} prompts of a round. Raise prompts_per_round.")
         steps = [step for episode in episodes for step in episode.steps]
-        queries = len({id(made) for step in steps for made in step.overhead})  # equal prompts share a message
-        queries += sum(len(turn.completions) for step in steps for turn in step.turns)
+        queries = len({id(made) for step in steps for made in step.completions})  # equal prompts share a message
         usage = Usage.of(steps)
         measured = {"reward": float(np.nanmean(rewards)), "tokens": usage.total_tokens / count}
-        state.variables = {**measured, "queries": queries, **asdict(usage)}
+        tokens = {"prompt_tokens": usage.prompt_tokens, "completion_tokens": usage.completion_tokens}
+        state.variables = {**measured, "queries": queries, **tokens}
 
     def objective(self, state: State, design: Design) -> float:
         price = self._price_of(design.get("model", self.team.base.name))

@@ -10,11 +10,11 @@ from typing import cast
 from torch import Tensor
 
 from dice.engine.batching import free_memory, is_out_of_memory
-from dice.engine.decoding.rows import Row, decide
+from dice.engine.decoding.rows import Decision, Row, decide
 from dice.engine.decoding.text import Codec
+from dice.engine.lanes import Result, Ticket
 from dice.engine.model.network import Network
-from dice.engine.records import Completion, Request
-from dice.engine.runners.trace import Trace
+from dice.engine.runners.activations import ActivationCache
 from dice.errors import UserError
 
 logger = logging.getLogger(__name__)
@@ -41,40 +41,38 @@ class RunningBatch:
     Args:
         network: The model.
         codec: Its tokenizer and stop tokens.
-        wrote: As `Feed.wrote`.
-        finished: As `Feed.finished`.
-        trace: Where to keep what training can use again.
+        keeps_prefixes: As for `Runner.decoder`.
+        finished: Takes a ticket and its result, once it has one.
     """
 
     def __init__(
-        self,
-        network: Network,
-        codec: Codec,
-        wrote: Callable[[Request, int, Sequence[int]], bool],
-        finished: Callable[[Request, list[Completion] | UserError], None],
-        trace: Trace | None,
+        self, network: Network, codec: Codec, keeps_prefixes: bool, finished: Callable[[Ticket, Result], None]
     ):
-        self.network, self.codec, self.wrote, self.finished, self.trace = network, codec, wrote, finished, trace
-        if trace and network.settings.compile_decoding:
-            trace.layers = None  # they stay inside the graph
-        self.decoder = network.runner.decoder(network.settings, trace.layers if trace else None)
+        self.network, self.codec, self.keeps_prefixes, self.finished = network, codec, keeps_prefixes, finished
+        self.decoder = network.runner.decoder(network.settings, keeps_prefixes)
         self.places = self.decoder.places
+        self.activations: ActivationCache | None = None
         self.waiting: deque[Row] = deque()
         self.running: dict[Row, None] = {}
+        self.unanswered: dict[Ticket, Sequence[Row]] = {}
         self.occupancy = Occupancy()
-        self._unanswered: dict[int, Sequence[Row]] = {}  # by the identity of their request
+        self._cancelled: deque[Ticket] = deque()  # any thread may add to it
 
-    @property
-    def is_idle(self) -> bool:
-        return not self._unanswered
+    def keep(self, activations: ActivationCache) -> None:
+        """From now on, put there what training can use again."""
+        self.activations, self.decoder.activations = activations, activations.layers
 
     def add(self, rows: Sequence[Row]) -> None:
         """All the rows of one request."""
-        self._unanswered[id(rows[0].request)] = rows
+        ticket, cancelled = rows[0].ticket, self._cancelled
+        self.unanswered[ticket] = rows
         self.waiting += rows
+        ticket.future.add_done_callback(lambda future: cancelled.append(ticket) if future.cancelled() else None)
 
     def advance(self) -> None:
         """Fill the free places, and write one more token of every row."""
+        while self._cancelled:
+            self._drop(self._cancelled.popleft())
         try:
             for row in cast(list[Row], self.decoder.make_room()):
                 del self.running[row]
@@ -95,12 +93,12 @@ class RunningBatch:
                 return
             self.running |= dict.fromkeys(rows)
             states = self.decoder.prefill(rows)
-            if new := [i for i, row in enumerate(rows) if not row.tokens]:
+            if new := [row for row in rows if not row.tokens]:
                 # Siblings draw their first tokens from the same logits.
-                speakers = {rows[i].prompt: i for i in new}
+                speakers = {row.prompt: i for i, row in enumerate(new)}
                 order = {prompt: place for place, prompt in enumerate(speakers)}
-                states, owners = states[list(speakers.values())], [order[rows[i].prompt] for i in new]
-                self._write([rows[i] for i in new], states[owners], self.network.head.linear(states)[owners])
+                states, owners = states[list(speakers.values())], [order[row.prompt] for row in new]
+                self._write(new, states[owners], self.network.head.linear(states)[owners])
 
     def _step(self) -> None:
         if rows := list(self.running):
@@ -113,51 +111,51 @@ class RunningBatch:
         for row in rows:
             self._attempt(row, row.consult_grammar)
         decisions = decide(rows, self.network.head.logits(raw), self.codec)
-        if self.trace:
-            for row, slot in zip(rows, self.trace.add_decisions(states, raw), strict=True):
+        if self.activations:
+            for row, slot in zip(rows, self.activations.add_decisions(states, raw), strict=True):
                 row.decision_slots.append(slot)
         for row, decision in zip(rows, decisions, strict=True):
-            if not self._attempt(row, row.append, decision, self.codec):
-                continue
-            if not self.wrote(row.request, row.sample, row.tokens):
-                self._cancel(row.request)
-            elif row.is_done:
-                self._finish(row)
+            self._attempt(row, self._append, row, decision)
 
-    def _attempt(self, row: Row, action: Callable[..., None], *arguments: object) -> bool:
-        """False if it fails the row's request, or if a sibling has just ended that."""
+    def _attempt(self, row: Row, action: Callable[..., None], *arguments: object) -> None:
+        """Work on one row, which a sibling may just have ended. If it fails, so does only that row's request."""
         try:
             if row in self.running:
                 action(*arguments)
-        except UserError as error:
-            self._fail(row.request, error)
-        return row in self.running
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            self._fail(row.ticket, error)
 
-    def _finish(self, row: Row) -> None:
+    def _append(self, row: Row, decision: Decision) -> None:
+        row.append(decision, self.codec)
+        if row.ticket.on_token:
+            row.ticket.on_token(row.sample, row.tokens)
+        if not row.is_done:
+            return
         self._release(row)
-        if self.trace:
+        if self.activations:
             span = row.prompt._replace(tokens=tuple(row.tokens))
-            self.trace.decisions.slots[span] = row.decision_slots
-            if self.trace.layers:
-                self.trace.layers.slots[span] = row.tape_slots
-        siblings = self._unanswered[id(row.request)]
+            self.activations.add_span(span, row.decision_slots, row.activation_slots)
+        siblings = self.unanswered[row.ticket]
         if all(sibling.is_done for sibling in reversed(siblings)):
-            del self._unanswered[id(row.request)]
-            self.finished(row.request, [sibling.completion(self.codec) for sibling in siblings])
+            completions = [sibling.completion(self.codec) for sibling in siblings]
+            del self.unanswered[row.ticket]
+            self.finished(row.ticket, completions)
 
     def _release(self, row: Row) -> None:
         del self.running[row]
         self.decoder.release(row)
 
-    def _cancel(self, request: Request) -> None:
-        for row in self._unanswered.pop(id(request)):
+    def _drop(self, ticket: Ticket) -> None:
+        for row in self.unanswered.pop(ticket, ()):
             if row in self.running:
                 self._release(row)
-        self.waiting = deque(row for row in self.waiting if row.request is not request)
+        self.waiting = deque(row for row in self.waiting if row.ticket is not ticket)
 
-    def _fail(self, request: Request, error: UserError) -> None:
-        self._cancel(request)
-        self.finished(request, error)
+    def _fail(self, ticket: Ticket, error: Exception) -> None:
+        self._drop(ticket)
+        self.finished(ticket, error)
 
     def _retreat(self) -> None:
         """Memory has run out. Start the cache again with less, for rows that keep what they have written."""
@@ -165,14 +163,17 @@ class RunningBatch:
             raise UserError("Out of memory. Lower generation_batch_tokens or generation_batch_rows.")
         rows, self.running = list(self.running) or [self.waiting.popleft()], {}
         self.waiting.extendleft(reversed(rows))
-        if was_kept := bool(self.trace and self.trace.release()):
+        if was_kept := bool(self.activations and self.activations.release()):
             logger.warning("Out of memory: dropped what was kept for training. Lower reuse_memory_gb.")
-        if self.trace:
-            self.trace.layers = None
+        if self.activations:
+            self.activations.layers = None
+        had_prefixes, self.keeps_prefixes = self.keeps_prefixes, False
         del self.decoder
         free_memory()
         self.decoder = self.network.runner.decoder(self.network.settings)
-        if was_kept:
+        if had_prefixes:
+            logger.warning("Out of memory: the prefix cache no longer grows. Lower generation_batch_tokens.")
+        if was_kept or had_prefixes:
             return
         if len(rows) > 1:
             self.places = len(rows) // 2
@@ -180,4 +181,4 @@ class RunningBatch:
             return
         self.places, length = self.decoder.places, len(rows[0].prompt.prompt) + len(rows[0].tokens)
         mend = "Shorten it, or set `load_in_4bit`."
-        self._fail(rows[0].request, UserError(f"One sequence of {length} tokens does not fit in memory. {mend}"))
+        self._fail(rows[0].ticket, UserError(f"One sequence of {length} tokens does not fit in memory. {mend}"))

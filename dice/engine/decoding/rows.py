@@ -14,8 +14,9 @@ from torch import Tensor
 from dice.engine.decoding.grammar import Grammar
 from dice.engine.decoding.sampling import Sampler, uniforms
 from dice.engine.decoding.text import Codec
+from dice.engine.lanes import Ticket
 from dice.engine.records import Alternatives, Completion, Request, Span
-from dice.engine.runners.base import Draft
+from dice.engine.runners.base import DecodeSequence
 from dice.errors import UserError
 
 
@@ -26,10 +27,10 @@ class Decision(NamedTuple):
 
 
 @dataclass(eq=False, kw_only=True)
-class Row(Draft):
+class Row(DecodeSequence):
     """One sample of a request."""
 
-    request: Request
+    ticket: Ticket
     sample: int
     grammar: Grammar | None = None
     logprobs: list[float] = field(default_factory=list)
@@ -38,6 +39,10 @@ class Row(Draft):
     seen: Tensor | None = None  # [vocab], for the repetition penalty
     allowed: Tensor | None = None  # [vocab], by the grammar, for the next token
     has_stopped: bool = False
+
+    @property
+    def request(self) -> Request:
+        return self.ticket.request
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -52,6 +57,8 @@ class Row(Draft):
             self.allowed = self.grammar.allowed()
 
     def append(self, decision: Decision, codec: Codec) -> None:
+        if isnan(decision.logprob):
+            raise UserError("The model's logits are not finite. Set `precision` to bf16 or fp32.")
         self.tokens.append(decision.token)
         self.logprobs.append(decision.logprob)
         if self.request.top_logprobs:
@@ -75,17 +82,19 @@ class Row(Draft):
             completion_tokens=len(span.tokens),
             temperature=sampling.scoring_temperature,
             alternatives=tuple(self.alternatives),
+            cached_tokens=self.cached_tokens,
         )
         return codec.with_calls(self.request, made)
 
 
-def rows_of(request: Request, adapter: str | None, codec: Codec) -> list[Row]:
-    prompt = Span(adapter, codec.encode(request.prompt, request.offered_tools), ())
+def rows_of(ticket: Ticket, codec: Codec) -> list[Row]:
+    request = ticket.request
+    prompt = Span(request.adapter, codec.encode(request.prompt, request.offered_tools), ())
     room = codec.room(prompt.prompt, request.sampling.max_tokens)
     if room < 1:
         raise UserError(f"A reply needs room for a token. Raise {request.limit_name}.")
     return [
-        Row(prompt, room, request=request, sample=sample, grammar=codec.grammar(request))
+        Row(prompt, room, ticket=ticket, sample=sample, grammar=codec.grammar(request))
         for sample in range(request.n)
     ]
 
@@ -98,8 +107,6 @@ def decide(rows: Sequence[Row], logits: Tensor, codec: Codec) -> list[Decision]:
     tokens, logprobs = sampler.draw(logits, *filters)
     # As a rule, a step's only read from the device. Token ids are exact in fp32.
     drawn = torch.stack([tokens, logprobs], 1).tolist()
-    if any(isnan(logprob) for _, logprob in drawn):
-        raise UserError("The model's logits are not finite. Set `precision` to bf16 or fp32.")
     likeliest = _alternatives(rows, logits)
     return [Decision(int(token), logprob, likeliest.get(i, ())) for i, (token, logprob) in enumerate(drawn)]
 

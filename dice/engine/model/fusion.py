@@ -59,7 +59,7 @@ class Group:
 class Fusion:
     """The products of one decode step. The first member of a group to be called computes for all.
 
-    `outputs` is filled with what the frozen layers give, for the tape.
+    `outputs` is filled with what the frozen layers give, for the activation cache.
     """
 
     def __init__(self, routes: Routes, outputs: Outputs | None = None):

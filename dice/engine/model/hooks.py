@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from threading import RLock
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from dice.engine.model.fusion import FusedNorm, Fusion, Group, siblings_in
 from dice.engine.model.linear import FrozenLinear
 from dice.engine.model.precision import check_range
 from dice.engine.model.routing import Routes, adapter_by_adapter, is_plain_lora, stacked_lora
-from dice.engine.runners.trace import Tape
+from dice.engine.runners.activations import LayerCache
 
 Forward = Callable[..., Any]
 
@@ -32,8 +33,8 @@ class Pass:
     """The settings of one forward pass."""
 
     routes: Routes
-    tape: Tape | None = None
-    replay: Tensor | None = None  # slots to read from the tape; without them the pass writes to it
+    activations: LayerCache | None = None
+    replay: Tensor | None = None  # slots to read from `activations`; without them the pass writes to it
     states: Tensor | None = None  # filled in with the input of the head
     fusion: Fusion | None = None  # in a decode step
 
@@ -42,8 +43,8 @@ class Hooks:
     def __init__(self, model: Any, autocast: torch.dtype | None):
         self.model, self.autocast = model, autocast
         self.current: Pass | None = None
-        self.tape_bytes_per_token = 0
-        self.can_tape = False
+        self.lock = RLock()  # one pass at a time, as all layers read `current`
+        self.can_cache_outputs = False
         self.before_pass: Callable[[], None] = lambda: None
         self._hooked: set[nn.Module] = set()
         self._linears: dict[nn.Module, FrozenLinear] = {}
@@ -55,14 +56,16 @@ class Hooks:
                 self._hook(module, lambda _, x: nn.functional.gelu(x, approximate="tanh"))
 
     def run(self, module: Forward, settings: Pass, **inputs: Any) -> Any:
-        self.before_pass()
-        if torch.is_grad_enabled():
-            self._unpack()
-        with (
-            self._using(settings),
-            torch.autocast(settings.routes.ids.device.type, self.autocast, enabled=self.autocast is not None),
-        ):
-            return module(**inputs)
+        # A served team may score in one thread while another decodes. A compiled step is locked by its caller.
+        with nullcontext() if torch.compiler.is_compiling() else self.lock:
+            self.before_pass()
+            if torch.is_grad_enabled():
+                self._unpack()
+            autocast = torch.autocast(
+                settings.routes.ids.device.type, self.autocast, enabled=self.autocast is not None
+            )
+            with self._using(settings), autocast:
+                return module(**inputs)
 
     def states(self, settings: Pass, **inputs: Any) -> tuple[Tensor, Any]:
         """Run the model up to its head. Returns the head's input and the key-value cache, if any."""
@@ -76,22 +79,21 @@ class Hooks:
         for layer in self.model.modules():
             if isinstance(layer, BaseTunerLayer):
                 self._hook(layer, partial(self._route, layer))
-                self.can_tape &= is_plain_lora(layer)
-                if not self.can_tape:  # other methods run the base layer on some rows only
+                self.can_cache_outputs &= is_plain_lora(layer)
+                if not self.can_cache_outputs:  # other methods run the base layer on some rows only
                     self._members = {}
                 if (base := layer.get_base_layer()) in self._members:
                     group, member = self._members[base]
                     group.loras[member] = layer
 
     def freeze_linears(self, pack: bool) -> None:
-        """Let the linear layers use `FrozenLinear`, and so be taped. `pack` allows a packed copy for decoding."""
-        self.can_tape, self._pack = True, pack
+        """Let the linear layers use `FrozenLinear`, whose outputs can be cached. `pack` allows a packed copy."""
+        self.can_cache_outputs, self._pack = True, pack
         for layer in self.model.modules():
             if type(layer) in (nn.Linear, Conv1D) and layer not in self._hooked:
                 weight = layer.weight.T if isinstance(layer, Conv1D) else layer.weight
                 self._linears[layer] = FrozenLinear(weight, layer.bias, pack=False)
                 self._hook(layer, partial(self._project, layer, self._linears[layer]))
-                self.tape_bytes_per_token += len(weight) * weight.element_size()
             elif norm := FusedNorm.of(layer):
                 self._hook(layer, partial(self._normalise, norm))
         self.group_linears(joins_siblings=False)
@@ -160,13 +162,13 @@ class Hooks:
     def _project(self, layer: nn.Module, linear: FrozenLinear, _: Forward, x: Tensor) -> Tensor:
         if self._pass.fusion is not None and layer in self._members:
             return self._pass.fusion.project(*self._members[layer], x)
-        tape, replay = self._pass.tape, self._pass.replay
-        if tape is not None and replay is not None:
-            known = tape.read(linear, replay)
+        cache, replay = self._pass.activations, self._pass.replay
+        if cache is not None and replay is not None:
+            known = cache.read(linear, replay)
             return linear(x, None if known is None else known.view(*x.shape[:-1], -1))
         out = linear(x)
-        if tape is not None:
-            tape.write(linear, out)
+        if cache is not None:
+            cache.write(linear, out)
         return out
 
     def _checkpoint(self, original: Forward, *args: Any, **kwargs: Any) -> Any:

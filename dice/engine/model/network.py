@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from dice.engine.allocator import keep_freed_memory, return_freed_memory
-from dice.engine.batching import TokenBudget, add_gradients
+from dice.engine.batching import Release, TokenBudget, add_gradients
 from dice.engine.budgets import FORWARD_BATCHES, micro_batch_tokens, reuse_bytes
 from dice.engine.model.adapters import Adapters, AdapterState
 from dice.engine.model.head import Head
 from dice.engine.model.hooks import Hooks
 from dice.engine.model.sharding import Lockstep
 from dice.engine.records import Span
+from dice.engine.runners.activations import HOST, ActivationCache, scratch
 from dice.engine.runners.packed import PackedRunner
-from dice.engine.runners.shortcuts import choose_runner
-from dice.engine.runners.trace import HOST, Trace, scratch
+from dice.engine.runners.runner_selection import choose_runner
 from dice.engine.settings import EngineSettings
 
 Key = TypeVar("Key", bound=Hashable)
@@ -48,11 +48,6 @@ class HostRows:
 
     def __getitem__(self, at: slice | Tensor) -> Tensor:
         return self.table.index_select(0, self.places[at]).to(self.device)
-
-
-def by_prompt(span: Span) -> tuple[Any, ...]:
-    """A sort key that keeps siblings together, and prompts of like length."""
-    return len(span.prompt), span.prompt, span.adapter or ""
 
 
 class Network:
@@ -111,29 +106,29 @@ class Network:
         return torch.tensor(values, dtype=torch.long, device=self.device)
 
     @torch.no_grad()
-    def states(self, spans: Sequence[Span], release: Callable[[], bool] | None = None) -> HostRows:
+    def states(self, spans: Sequence[Span], release: Release | None = None) -> HostRows:
         """The state that predicts each token of each span, in micro-batches, with equal spans run once."""
-        distinct = FlatIndex(sorted(spans, key=by_prompt), lambda span: len(span.tokens))
+        distinct = FlatIndex(spans, lambda span: len(span.tokens))
         total, table = sum(map(distinct.length, distinct.keys)), torch.empty(0)
 
-        def store(batch: Sequence[Span]) -> None:
+        def store(sites: Tensor, states: Tensor) -> None:
             nonlocal table
-            states, start = self.runner.states(batch), distinct.starts[batch[0]]
             if not len(table):
                 table = scratch(total, states.shape[1], like=states, device=HOST)
-            table[start : start + len(states)] = states
+            table[sites] = states.to(HOST)
 
-        self.forward_budget.run(distinct.keys, lambda span: (span, len(span.tokens)), store, release)
+        self.runner.read(distinct.keys, self.forward_budget, store, release)
         return HostRows(table, torch.tensor(distinct.places(spans), dtype=torch.long), self.device)
 
-    def accumulate(self, output: Tensor, gradient: Tensor | None = None) -> None:
+    def accumulate(self, loss: Tensor) -> None:
         """Backpropagate to the adapters."""
-        add_gradients(self.adapters.weights(), output, gradient)
+        add_gradients(self.adapters.weights(), loss)
 
-    def new_trace(self, prompt_tokens: int, new_tokens: int) -> Trace:
-        """An empty record for a generation of at most this size, which keeps what `reuse_memory_gb` allows."""
-        can_tape = self.hooks.can_tape and isinstance(self.runner, PackedRunner)
+    def new_activation_cache(self, prompt_tokens: int, new_tokens: int) -> ActivationCache:
+        """An empty one for a generation of at most this size, which keeps what `reuse_memory_gb` allows."""
+        is_eager = isinstance(self.runner, PackedRunner) and not self.settings.compile_decoding
+        fed_tokens = prompt_tokens + new_tokens if is_eager and self.hooks.can_cache_outputs else 0
         row_bytes = self.head.vocab_size * self.dtype.itemsize
         if self.device.type == "cpu" and new_tokens * row_bytes > _LARGE_STEP_BYTES:
             return_freed_memory()
-        return Trace(self._reuse_bytes, new_tokens, row_bytes, (prompt_tokens + new_tokens) * can_tape)
+        return ActivationCache(self._reuse_bytes, new_tokens, row_bytes, fed_tokens)

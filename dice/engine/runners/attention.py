@@ -1,16 +1,19 @@
-"""Attention for samples that share a prompt, whose keys and values exist once.
+"""Attention over a prefix tree, in which the keys and values of a shared token exist once.
 
 The model sees one long row of tokens with their positions. Only attention knows who belongs to whom.
 """
 
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention.bias import causal_lower_right
 from transformers import AttentionInterface, AttentionMaskInterface
+
+from dice.engine.runners.tree import PrefixTree
 
 IMPLEMENTATION = "dice_shared_prompt"
 
@@ -77,86 +80,115 @@ def _sdpa_with_sinks(
     return _sdpa(query, key, value, scale, mask)[..., :value_size]
 
 
-class Family:
-    """A prompt followed by each of its continuations in turn, with no padding.
+class Band:
+    """Queries that attend in one call. Its keys are the ancestors of its first token, and then its own tokens.
 
-    Continuations attend in bands, one call each. A band copies the prompt's keys, and wastes work between its
-    members. So it grows until it is as long as the prompt: then both costs are in proportion to its own tokens.
+    Args:
+        size: The number of queries.
+        nodes: [keys] As in `PrefixTree`, like `ends` and `depths`.
     """
 
-    def __init__(self, prompt: int, continuations: Sequence[int], device: torch.device):
-        self.prompt, self.size, self.device = prompt, prompt + sum(continuations), device
-        enough = max(prompt, 128 if device.type == "cpu" else 512)  # a GPU wants few launches
-        self.bands: list[tuple[int, ...]] = []
-        for length in filter(None, continuations):
-            if self.bands and max(sum(self.bands[-1]), length) < enough:
-                self.bands[-1] += (length,)
-            else:
-                self.bands.append((length,))
+    def __init__(self, size: int, nodes: np.ndarray, ends: np.ndarray, depths: np.ndarray):
+        self.size, self.nodes, self.ends, self.depths = size, nodes, ends, depths
         self._masks: dict[Any, Any] = {}  # shared by the layers, each of which would else save its own
 
-    def attend(
-        self,
-        query: Tensor,
-        key: Tensor,
-        value: Tensor,
-        scale: float,
-        window: int | None = None,
-        sinks: Tensor | None = None,
-    ) -> list[Tensor]:
-        def call(q: Tensor, k: Tensor, v: Tensor, shared: int, lengths: tuple[int, ...]) -> Tensor:
-            mask = self._mask(shared, lengths, window, sinks is not None, query.dtype)
-            return _sdpa(q, k, v, scale, mask) if sinks is None else _sdpa_with_sinks(q, k, v, scale, mask, sinks)
-
-        sizes = [self.prompt, *map(sum, self.bands)]
-        prompt, *bands = zip(query.split(sizes), key.split(sizes), value.split(sizes), strict=True)
-        outputs = [call(*prompt, 0, (self.prompt,))]
-        for lengths, (q, k, v) in zip(self.bands, bands, strict=True):
-            outputs.append(call(q, torch.cat([prompt[1], k]), torch.cat([prompt[2], v]), self.prompt, lengths))
-        return outputs
-
-    def _mask(
-        self, shared: int, lengths: tuple[int, ...], window: int | None, has_sink: bool, dtype: torch.dtype
-    ) -> Any:
-        """For sequences of these `lengths` that all follow the same `shared` keys. None is plainly causal."""
-        if window and window >= shared + max(lengths):
-            window = None
-        if not (shared or window or has_sink):
-            return None
-        if len(lengths) == 1 and not (window or has_sink) and self.device.type == "cuda":
-            return causal_lower_right(lengths[0], shared + lengths[0])  # which flash attention takes
-        key = shared, lengths, window, has_sink, dtype
-        if key not in self._masks:
-            steps = [step for length in lengths for step in range(length)]
-            own = torch.tensor(steps, device=self.device)[:, None]  # each query's place in its sequence
-            columns = torch.arange(shared + len(steps), device=self.device)
-            behind = columns[shared:, None] - columns
-            hidden = (behind < 0) | ((columns >= shared) & (behind > own))
-            if window:
-                hidden |= torch.where(columns < shared, shared + own - columns, behind) >= window
-            hidden = F.pad(hidden, (0, int(has_sink)))
-            # CUDA's kernel copies a mask whose rows are not aligned.
-            mask = torch.zeros(len(steps), -(-hidden.shape[1] // 16) * 16, dtype=dtype, device=self.device)
-            self._masks[key] = mask[:, : hidden.shape[1]].masked_fill_(hidden, -torch.inf)
-        return self._masks[key]
-
-
-class Families:
-    """The layout of a pass over whole sequences."""
-
-    def __init__(self, families: Sequence[Family]):
-        self.families = families
+    @classmethod
+    def at_end_of(cls, length: int, size: int) -> "Band":
+        """The last `size` tokens of one sequence."""
+        return cls(size, np.arange(length), np.full(length, length), np.arange(length))
 
     def attend(
-        self,
-        layer: Any,
-        query: Tensor,
-        key: Tensor,
-        value: Tensor,
-        scale: float,
-        window: int | None = None,
-        sinks: Tensor | None = None,
+        self, query: Tensor, key: Tensor, value: Tensor, scale: float, window: int | None, sinks: Tensor | None
     ) -> Tensor:
-        sizes = [family.size for family in self.families]
-        parts = zip(self.families, query.split(sizes), key.split(sizes), value.split(sizes), strict=True)
-        return torch.cat([out for family, q, k, v in parts for out in family.attend(q, k, v, scale, window, sinks)])
+        if window and window > self.depths.max():
+            window = None
+        kind = window, sinks is not None, query.dtype
+        if kind not in self._masks:
+            self._masks[kind] = self._mask(window, sinks is not None, query)
+        if sinks is None:
+            return _sdpa(query, key, value, scale, self._masks[kind])
+        return _sdpa_with_sinks(query, key, value, scale, self._masks[kind], sinks)
+
+    def _mask(self, window: int | None, has_sink: bool, like: Tensor) -> Any:
+        """None is plainly causal."""
+        keys = len(self.nodes)
+        if self.depths[-1] == keys - 1 and not (window or has_sink):  # one sequence, with no fork
+            if self.size == keys:
+                return None
+            if like.is_cuda:
+                return causal_lower_right(self.size, keys)  # which flash attention takes
+        nodes, ends, depths = torch.tensor(np.stack([self.nodes, self.ends, self.depths]), device=like.device)
+        queries = nodes[-self.size :, None]
+        hidden = (nodes > queries) | (ends <= queries)
+        if window:
+            hidden |= depths <= depths[-self.size :, None] - window
+        hidden = F.pad(hidden, (0, int(has_sink)))
+        # CUDA's kernel copies a mask whose rows are not aligned.
+        mask = like.new_zeros(self.size, -(-hidden.shape[1] // 16) * 16)
+        return mask[:, : hidden.shape[1]].masked_fill_(hidden, -torch.inf)
+
+
+@dataclass
+class Context:
+    """Some nodes of a tree, with each attention layer's keys and values for them."""
+
+    nodes: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    layers: dict[Any, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+    def first(self, count: int) -> "Context":
+        layers = {layer: (key[:count], value[:count]) for layer, (key, value) in self.layers.items()}
+        return Context(self.nodes[:count], layers if count else {})
+
+    def tensors(self) -> list[Tensor]:
+        return [tensor for pair in self.layers.values() for tensor in pair]
+
+
+class TreeAttention:
+    """The layout of a pass over some `nodes` of a tree. Their ancestors are among them, or in `context`.
+
+    Afterwards `kept` holds the keys and values of the nodes in `keep`, for the passes that follow.
+    """
+
+    def __init__(
+        self, tree: PrefixTree, nodes: np.ndarray, context: Context, keep: np.ndarray, device: torch.device
+    ):
+        self.context, self.kept = context, Context(keep)
+        known, self.bands, places = np.concatenate([context.nodes, nodes]), [], []
+        ends, start = tree.ends[known], len(context.nodes)
+        for size in _band_sizes(tree, nodes, device):
+            own = np.concatenate([np.flatnonzero(ends[:start] > known[start]), np.arange(start, start + size)])
+            self.bands.append(Band(size, known[own], ends[own], tree.depths[known[own]]))
+            places.append(own)
+            start += size
+        self._places = torch.tensor(np.concatenate(places), device=device)
+        self._kept_places = torch.tensor(np.searchsorted(known, keep), device=device)
+
+    def attend(self, layer: Any, query: Tensor, key: Tensor, value: Tensor, *terms: Any) -> Tensor:
+        if earlier := self.context.layers.get(layer):
+            key, value = torch.cat([earlier[0], key]), torch.cat([earlier[1], value])
+        if len(self._kept_places):
+            kept = key.index_select(0, self._kept_places), value.index_select(0, self._kept_places)
+            self.kept.layers.setdefault(layer, kept)  # gradient checkpointing runs a layer again
+        lengths = [len(band.nodes) for band in self.bands]
+        if sum(lengths) > len(key):
+            key, value = key.index_select(0, self._places), value.index_select(0, self._places)
+        queries = query.split([band.size for band in self.bands])
+        parts = zip(self.bands, queries, key.split(lengths), value.split(lengths), strict=True)
+        return torch.cat([band.attend(q, k, v, *terms) for band, q, k, v in parts])
+
+
+def _band_sizes(tree: PrefixTree, nodes: np.ndarray, device: torch.device) -> list[int]:
+    """A band copies the keys of its ancestors, and wastes work between its branches.
+
+    So it grows until it is about as long as the next would be deep: then both costs are in proportion to its size.
+    """
+    # A GPU wants few launches. On a CPU the wasted work costs more than the copies.
+    fewest, share = (128, 0.25) if device.type == "cpu" else (512, 1)
+    _, starts, lengths = np.unique(tree.branch_of[nodes], return_index=True, return_counts=True)
+    sizes: list[int] = []
+    for depth, length in zip(tree.depths[nodes[starts]].tolist(), lengths.tolist(), strict=True):
+        if sizes and max(sizes[-1], length) < max(fewest, share * depth):
+            sizes[-1] += length
+        else:
+            sizes.append(length)
+    return sizes

@@ -1,6 +1,6 @@
-"""The key-value cache for decoding: pages that are handed out as tokens are written, a prompt's only once."""
+"""The key-value cache for decoding. Its pages form a prefix tree, and outlive the sequences that wrote them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
 from typing import NamedTuple
@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 import torch
+from torch import Tensor
+
+from dice.engine.records import Tokens, shared_length
 
 
 class LayerShape(NamedTuple):
@@ -31,115 +34,177 @@ def tokens_that_fit(shapes: Sequence[LayerShape], device: torch.device, spoken_f
 
 
 @dataclass(eq=False)
-class Lease:
-    """The pages of one prompt, or of one row's own tokens."""
+class Page:
+    """Some tokens in a row. Another page may branch off after any number of them."""
 
-    is_prompt: bool
-    tokens: int = 0
-    pages: list[int] = field(default_factory=list)  # counted from their own end of the buffers
-
-
-class _End:
-    """The pages at one end of the buffers. The first `extent` are leased, apart from `holes`."""
-
-    def __init__(self) -> None:
-        self.leases: dict[Lease, None] = {}
-        self.holes: list[int] = []
-        self.extent = 0
-
-    def take(self) -> int:
-        if self.holes:
-            return heappop(self.holes)
-        self.extent += 1
-        return self.extent - 1
-
-    def close_holes(self) -> list[tuple[int, int]]:
-        """Move the outermost pages inward. Returns the moves, as (from, to)."""
-        self.extent -= len(self.holes)
-        moves = []
-        for lease in self.leases:
-            for i, page in enumerate(lease.pages):
-                if page >= self.extent:
-                    lease.pages[i] = heappop(self.holes)
-                    moves.append((page, lease.pages[i]))
-        self.holes = []
-        return moves
+    parent: "Page | None" = None
+    offset: int = 0  # how many of the parent's tokens come before it
+    slot: int = -1  # its place in the buffers
+    readers: int = 0
+    tokens: list[int] = field(default_factory=list)
+    children: dict[tuple[int, int], "Page"] = field(default_factory=dict)  # by their offset and first token
+    states: dict[int, Tensor] = field(default_factory=dict)  # after so many tokens, where a prompt has ended
+    activation_slots: dict[int, int] = field(default_factory=dict)  # by the token's index
 
 
-class SharedPromptCache:
-    """For each layer, keys and values as [pages, heads, page size, head size].
+@dataclass(eq=False)
+class BlockTable:
+    """The way of one sequence through the tree: its pages, and how many tokens it has in each."""
 
-    Prompts fill the buffers from the front and rows' own tokens from the back. So the two share one budget, yet
-    each kind lies in one block, which attention reads where it is.
+    root: Page
+    pages: list[Page] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    length: int = 0
+
+    @property
+    def end(self) -> tuple[Page, int]:
+        return (self.pages[-1], self.counts[-1]) if self.pages else (self.root, 0)
+
+    def places(self) -> np.ndarray:
+        """The slot and the offset of each token, as [2, tokens]."""
+        counts = np.array(self.counts)
+        offsets = np.arange(self.length) - np.repeat(counts.cumsum() - counts, counts)
+        return np.stack([np.repeat([page.slot for page in self.pages], counts), offsets])
+
+    def from_end(self) -> Iterator[tuple[Page, int]]:
+        """The page and the index of each token, the last first."""
+        for page, count in zip(reversed(self.pages), reversed(self.counts), strict=True):
+            for index in reversed(range(count)):
+                yield page, index
+
+
+class PrefixCache:
+    """For each layer, keys and values as [slots, heads, page size, head size].
+
+    A page that no sequence reads is idle. It stays until its slot is needed, and the one longest idle goes first.
+
+    Args:
+        shapes: Of the layers.
+        max_tokens: The budget. The caller keeps the pages in use within it.
+        device: Where the buffers are.
+        keeps_prefixes: Whether the buffers grow, within the budget, for the sake of idle pages.
     """
 
-    def __init__(self, shapes: Sequence[LayerShape], max_tokens: int, device: torch.device):
+    def __init__(self, shapes: Sequence[LayerShape], max_tokens: int, device: torch.device, keeps_prefixes: bool):
         self.device, self.page_size = device, 32 if device.type == "cpu" else 64
-        self.max_pages = max(1, max_tokens // self.page_size)
-        self.size = self.used = self.tokens = 0  # pages in the buffers, pages promised, and tokens in those
-        self.prompts, self.own = _End(), _End()
+        self.max_pages, self.keeps_prefixes = max(1, max_tokens // self.page_size), keeps_prefixes
+        self.used = self.tokens = 0  # the pages that have a reader, and the tokens in those
         self.buffers = [
             torch.zeros(0, shape.heads, self.page_size, size, dtype=shape.dtype, device=device)
             for shape in shapes
             for size in (shape.key_size, shape.value_size)
         ]
-        self._promised: dict[Lease, int] = {}  # pages that `settle` will hand out
+        self.slots: list[Page | None] = []
+        self._free: list[int] = []  # a heap of slots
+        self._roots: dict[str | None, Page] = {}  # by adapter
+        self._idle: dict[Page, None] = {}  # a page comes after all its children
+        self._unplaced: list[Page] = []
 
     def pages_for(self, tokens: int) -> int:
         return -(-tokens // self.page_size)
 
-    def reserve(self, lease: Lease, tokens: int) -> None:
-        """Promise room for so many tokens in all. The caller keeps to `max_pages`."""
-        self._end(lease).leases[lease] = None
-        if more := self.pages_for(tokens) - self.pages_for(lease.tokens):
-            self._promised[lease] = self._promised.get(lease, 0) + more
-        self.used, self.tokens, lease.tokens = self.used + more, self.tokens + tokens - lease.tokens, tokens
+    def find(self, adapter: str | None, tokens: Tokens) -> BlockTable:
+        """The longest prefix of these tokens that is in the cache. `release` it in the end."""
+        table = BlockTable(self._roots.setdefault(adapter, Page()))
+        while table.length < len(tokens) and self._follow(table, tokens[table.length]):
+            page, count = table.end
+            more = shared_length(tuple(page.tokens[count:]), tokens[table.length : table.length + self.page_size])
+            table.counts[-1] += more
+            table.length += more
+        return table
 
-    def release(self, lease: Lease) -> None:
-        end = self._end(lease)
-        del end.leases[lease]
-        self._promised.pop(lease, None)
-        for page in lease.pages:
-            heappush(end.holes, page)
-        self.used, self.tokens = self.used - self.pages_for(lease.tokens), self.tokens - lease.tokens
+    def append(self, table: BlockTable, token: int) -> None:
+        """Give a sequence's next token a place. The next pass must write its keys and values there."""
+        if self._follow(table, token):
+            return
+        page, count = table.end
+        if self._is_open(page, count):
+            page.tokens.append(token)
+            self.tokens += 1
+        else:
+            page.children[count, token] = new = Page(page, count, tokens=[token])
+            self._unplaced.append(new)
+        self._follow(table, token)
 
-    def settle(self, size_if_full: int) -> None:
-        """Hand out the promised pages. Buffers that are too small grow to `size_if_full`, within the budget."""
-        ends = self.prompts, self.own
-        wanted = [sum(n for lease, n in self._promised.items() if self._end(lease) is end) for end in ends]
-        spare = [max(0, len(end.holes) - n) for end, n in zip(ends, wanted, strict=True)]
-        for end, holes in zip(ends, spare, strict=True):
-            # Attention reads the holes too.
-            if holes and (8 * holes > end.extent or self.used + sum(spare) > self.size):
-                self._move(end, end.close_holes())
-        if self.used > self.size:
-            # Past the budget there is a single row, which has to be written all the same.
-            size = min(size_if_full, self.max_pages if self.used <= self.max_pages else 2 * self.used)
-            self._grow(max(size, self.used, 4))
-        for lease, count in self._promised.items():
-            lease.pages += [self._end(lease).take() for _ in range(count)]
-        self._promised = {}
+    def has_room(self, tables: Collection[BlockTable], pages: int = 0) -> bool:
+        """Whether the budget holds one more token of each of these sequences, and so many pages besides."""
+        missing = self.used + pages + len(tables) - self.max_pages
+        return missing <= 0 or missing <= len({table.end for table in tables if self._is_open(*table.end)})
 
-    def places(self, lease: Lease, tokens: int) -> np.ndarray:
-        """The page and the offset of a lease's first tokens, as [2, tokens]."""
-        ordinals, offsets = np.divmod(np.arange(tokens), self.page_size)
-        pages = np.array(lease.pages)[ordinals]
-        return np.stack([pages if lease.is_prompt else self.size - 1 - pages, offsets])
+    def release(self, table: BlockTable) -> None:
+        for page in reversed(table.pages):
+            page.readers -= 1
+            if not page.readers:
+                self._idle[page] = None
+                self.used, self.tokens = self.used - 1, self.tokens - len(page.tokens)
 
-    def _end(self, lease: Lease) -> _End:
-        return self.prompts if lease.is_prompt else self.own
+    def settle(self, most_in_use: int) -> None:
+        """Give the new pages their slots. The sequences that are running will never use more than `most_in_use`."""
+        size = len(self.slots)
+        wanted = self.used + len(self._idle) * self.keeps_prefixes
+        if wanted > size:
+            # Past the budget there is a single sequence, which has to be written all the same.
+            limit = self.max_pages if self.used <= self.max_pages else 2 * self.used
+            enough = max(wanted + most_in_use - self.used, size * 5 // 4)
+            self._grow(max(min(2 * wanted, enough, limit), self.used, size, 4))
+        for page in self._unplaced:
+            if not self._free:
+                self._evict(next(iter(self._idle)))
+            page.slot = heappop(self._free)
+            self.slots[page.slot] = page
+        self._unplaced = []
 
-    def _move(self, end: _End, moves: list[tuple[int, int]]) -> None:
-        if moves:
-            pages = torch.tensor(moves, device=self.device).T
-            old, new = pages if end is self.prompts else self.size - 1 - pages
-            for buffer in self.buffers:
-                buffer[new] = buffer[old]
+    def gather_at_front(self, pages: Sequence[Page]) -> None:
+        """Attention reads a whole run of slots, so move these pages together if many others lie between them."""
+        if not pages or 8 * len(pages) >= 7 * (max(page.slot for page in pages) + 1):
+            return
+        outside = [page.slot for page in pages if page.slot >= len(pages)]
+        holes = sorted(set(range(len(pages))) - {page.slot for page in pages})
+        moves = [*zip(outside, holes, strict=True)]
+        moves += [(hole, slot) for slot, hole in moves if self.slots[hole]]
+        old, new = torch.tensor(moves, device=self.device).T
+        for buffer in self.buffers:
+            buffer[new] = buffer[old]
+        for slot, hole in zip(outside, holes, strict=True):
+            self.slots[slot], self.slots[hole] = self.slots[hole], self.slots[slot]
+        self._free = [slot for slot, page in enumerate(self.slots) if page is None]
+        for slot in (*outside, *holes):
+            if page := self.slots[slot]:
+                page.slot = slot
+
+    def _follow(self, table: BlockTable, token: int) -> bool:
+        """Extend the table by this token, if the tree goes on with it."""
+        page, count = table.end
+        if count < len(page.tokens) and page.tokens[count] == token:
+            table.counts[-1] += 1
+        elif child := page.children.get((count, token)):
+            if not child.readers:
+                self._idle.pop(child, None)
+                self.used, self.tokens = self.used + 1, self.tokens + len(child.tokens)
+            child.readers += 1
+            table.pages.append(child)
+            table.counts.append(1)
+        else:
+            return False
+        table.length += 1
+        return True
+
+    def _is_open(self, page: Page, count: int) -> bool:
+        """Whether a sequence that ends here can go on in the same page. Its other readers know where they end."""
+        return 0 < count == len(page.tokens) < self.page_size
+
+    def _evict(self, page: Page) -> None:
+        assert page.parent and not page.children
+        del self._idle[page], page.parent.children[page.offset, page.tokens[0]]
+        self.slots[page.slot] = None
+        heappush(self._free, page.slot)
 
     def _grow(self, size: int) -> None:
-        front, back = self.prompts.extent, self.own.extent
+        if size == len(self.slots):
+            return
         for i, old in enumerate(self.buffers):  # one at a time, so that the cache never exists twice
             # Zeros, as a masked place still enters the products, where a stray NaN would survive.
             new = self.buffers[i] = old.new_zeros(size, *old.shape[1:])
-            new[:front], new[size - back :] = old[:front], old[self.size - back :]
-        self.size = size
+            new[: len(old)] = old
+        self._free += range(len(self.slots), size)
+        self.slots += [None] * (size - len(self.slots))

@@ -64,7 +64,7 @@ class CompiledStep:
                     raise
         for tensor in (*_inputs(tokens, routes, plan), *buffers):
             torch._dynamo.maybe_mark_dynamic(tensor, 0)
-        for tensor in (plan.table, plan.prompts.readers):
+        for tensor in (plan.table, plan.shared.readers):
             torch._dynamo.maybe_mark_dynamic(tensor, 1)
         states = self._check(self.compiler.compiled, tokens, routes, plan, buffers)
         self.is_checked = True
@@ -115,4 +115,4 @@ class _Recording:
 
 def _inputs(tokens: Tensor, routes: Routes, plan: Plan) -> list[Tensor]:
     """All that differs from step to step."""
-    return [tokens, routes.ids, plan.positions, plan.writes, plan.table, *plan.prompts, *plan.own]
+    return [tokens, routes.ids, plan.positions, plan.writes, plan.table, plan.shared_slots, *plan.shared, *plan.own]

@@ -1,26 +1,27 @@
-"""The fast way through a causal model: no padding, and each prompt once."""
+"""The fast way through a causal model: no padding, and each token that sequences share once."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import cast
+from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dice.engine.batching import Release, TokenBudget
 from dice.engine.budgets import reuse_bytes
 from dice.engine.model.fusion import Fusion, Outputs
 from dice.engine.model.hooks import Hooks, Pass
 from dice.engine.model.routing import Routes
-from dice.engine.records import Span
-from dice.engine.runners.attention import Families, Family, Layout
-from dice.engine.runners.base import Draft
-from dice.engine.runners.cache import LayerShape, Lease, SharedPromptCache, tokens_that_fit
+from dice.engine.records import Span, Tokens
+from dice.engine.runners.activations import LayerCache
+from dice.engine.runners.attention import Context, Layout, TreeAttention
+from dice.engine.runners.base import DecodeSequence, Gradient, Store
+from dice.engine.runners.cache import BlockTable, LayerShape, PrefixCache, tokens_that_fit
 from dice.engine.runners.compiled import CompiledStep, Compiler, rounded_up
 from dice.engine.runners.paged import PagedAttention, Plan, Prefill, plan_step
-from dice.engine.runners.trace import Tape
+from dice.engine.runners.tree import PrefixTree
+from dice.engine.runners.tree_passes import TreeBackward, read_tree
 from dice.engine.settings import EngineSettings
 
 
@@ -35,38 +36,31 @@ class PackedRunner:
         # Transformers builds no mask of its own when it is handed one with four dimensions.
         self._no_mask = torch.ones(1, 1, 1, 1, dtype=torch.bool, device=device)
 
-    def states(self, spans: Sequence[Span], replay: Tape | None = None) -> Tensor:
-        by_prompt: dict[Span, list[Span]] = defaultdict(list)
-        for span in spans:
-            by_prompt[span._replace(tokens=())].append(span)
+    def states(self, spans: Sequence[Span]) -> Tensor:
+        tree, nothing = PrefixTree(spans), Context()
+        states, _ = self._tree_pass(tree, None, np.arange(len(tree)), nothing, nothing.nodes)
+        return states.index_select(0, self.tensor(tree.predictors))
 
-        tokens: list[int] = []
-        positions: list[int] = []
-        adapters: list[str | None] = []
-        predictors: dict[Span, list[int]] = {}
-        families = []
-        for prompt, siblings in by_prompt.items():
-            length = len(prompt.prompt)
-            tokens += prompt.prompt
-            positions += range(length)
-            last_of_prompt = len(tokens) - 1
-            for span in siblings:
-                fed = span.tokens[:-1]  # the last token predicts nothing
-                predictors[span] = [last_of_prompt, *range(len(tokens), len(tokens) + len(fed))]
-                tokens += fed
-                positions += range(length, length + len(fed))
-            families.append(Family(length, [len(span.tokens) - 1 for span in siblings], self.device))
-            adapters += [prompt.adapter] * families[-1].size
+    def read(self, spans: Sequence[Span], budget: TokenBudget, store: Store, release: Release | None) -> None:
+        tree = PrefixTree(spans)
+        read_tree(tree, partial(self._tree_pass, tree, None), budget, store, release)
 
-        settings = Pass(Routes.of(adapters, self.device))
-        if replay is not None:
-            order = [span for prompt, siblings in by_prompt.items() for span in (prompt, *siblings)]
-            settings.tape, settings.replay = replay, replay.find(order, self.device)
-        states = self.run(settings, self.tensor(tokens), self.tensor(positions), Families(families))
-        return states.index_select(0, self.tensor([i for span in spans for i in predictors[span]]))
+    def backpropagate(
+        self,
+        spans: Sequence[Span],
+        budget: TokenBudget,
+        gradient: Gradient,
+        weights: Sequence[Tensor],
+        release: Release | None,
+        replay: LayerCache | None,
+    ) -> None:
+        tree = PrefixTree(spans)
+        can_replay = replay is not None and all(span in replay.slots for span in spans)
+        known = (replay, tree.by_node(replay.slots)) if replay and can_replay else None
+        TreeBackward(tree, partial(self._tree_pass, tree, known), gradient, weights).add_gradients(budget, release)
 
-    def decoder(self, settings: EngineSettings, tape: Tape | None = None) -> "PackedDecoder":
-        return PackedDecoder(self, settings, tape)
+    def decoder(self, settings: EngineSettings, keeps_prefixes: bool = False) -> "PackedDecoder":
+        return PackedDecoder(self, settings, keeps_prefixes)
 
     @cached_property
     def compiler(self) -> Compiler:
@@ -83,146 +77,142 @@ class PackedRunner:
         inputs = {"input_ids": tokens[None], "position_ids": positions[None], "attention_mask": self._no_mask}
         return self.hooks.states(settings, **inputs, use_cache=False, layout=layout)[0][0]
 
-    def tensor(self, values: Sequence[int]) -> Tensor:
+    def tensor(self, values: Sequence[int] | np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.long, device=self.device)
 
-
-@dataclass(eq=False)
-class _Prompt:
-    span: Span
-    lease: Lease
-    readers: int = 0
-    state: Tensor | None = None  # which predicts the first token; None until the prompt has been read
+    def _tree_pass(
+        self,
+        tree: PrefixTree,
+        known: tuple[LayerCache, np.ndarray] | None,
+        nodes: np.ndarray,
+        context: Context,
+        keep: np.ndarray,
+    ) -> tuple[Tensor, Context]:
+        """`known` holds the layers' outputs from sampling, and each node's slot in them."""
+        settings = Pass(Routes.of(tree.adapters(nodes), self.device))
+        if known:
+            settings.activations, settings.replay = known[0], self.tensor(known[1][nodes])
+        layout = TreeAttention(tree, nodes, context, keep, self.device)
+        states = self.run(settings, self.tensor(tree.tokens[nodes]), self.tensor(tree.depths[nodes]), layout)
+        return states, layout.kept
 
 
 class PackedDecoder:
-    """Drafts hold cache only for what they have written. When it is full, the shortest give way and wait."""
+    """A sequence reads only what the cache lacks. When the cache is full, the shortest give way and wait."""
 
-    def __init__(self, runner: PackedRunner, settings: EngineSettings, tape: Tape | None):
-        self.runner, self.tape, device = runner, tape, runner.device
+    def __init__(self, runner: PackedRunner, settings: EngineSettings, keeps_prefixes: bool):
+        self.runner, device, model = runner, runner.device, runner.hooks.model
         self.places = settings.generation_batch_rows or runner.places
-        model = runner.hooks.model
         kept = reuse_bytes(model, model.dtype, device.type, settings)
         budget = settings.generation_batch_tokens or tokens_that_fit(runner.shapes, device, kept)
-        self.cache = SharedPromptCache(runner.shapes, budget, device)
-        self.prompts: dict[Span, _Prompt] = {}
-        self.rows: dict[Draft, tuple[_Prompt, Lease]] = {}
+        self.cache = PrefixCache(runner.shapes, budget, device, keeps_prefixes)
+        self.activations: LayerCache | None = None
+        self.tables: dict[DecodeSequence, BlockTable] = {}
+        self._unread: dict[DecodeSequence, Tokens] = {}  # of those that were just admitted
         self.compiled = CompiledStep(runner.compiler) if settings.compile_decoding else None
         # A compiled step serves all adapters, so that one which turns up later needs no new graph.
-        adapters = (None, *getattr(runner.hooks.model, "peft_config", ())) if self.compiled else ()
+        adapters = (None, *getattr(model, "peft_config", ())) if self.compiled else ()
         self._for_steps, self._for_prompts = (Routes(adapters, runner.tensor([])) for _ in range(2))
 
     @property
     def fullness(self) -> float:
         return min(1, self.cache.tokens / (self.cache.max_pages * self.cache.page_size))
 
-    def admit(self, waiting: Sequence[Draft], pass_tokens: int) -> int:
+    def admit(self, waiting: Sequence[DecodeSequence], pass_tokens: int) -> int:
         cache, to_read = self.cache, 0
-        self._forget_prompts(but=waiting[0].prompt)
-        for count, draft in enumerate(waiting):
-            prompt, length = self.prompts.get(draft.prompt), len(draft.prompt.prompt)
-            own = max(len(draft.tokens), 1)
-            pages = cache.pages_for(own) + (0 if prompt else cache.pages_for(length))
-            to_read += length + own if own > 1 or not prompt else 0
-            # Some pages stay free for the running rows, or a newcomer would be the next to give way.
-            if self.rows and cache.used + pages + len(self.rows) // 4 > cache.max_pages:
+        for count, sequence in enumerate(waiting):
+            fed = (*sequence.prompt.prompt, *sequence.tokens[:-1])
+            table = cache.find(sequence.prompt.adapter, fed)
+            start = table.length
+            if start == len(fed) and not (sequence.tokens or self._has_state(table)):
+                start -= 1  # for the state that predicts the first token
+            to_read += len(fed) - start
+            # Some pages stay free for the running sequences, or a newcomer would be the next to give way.
+            needed = cache.pages_for(len(fed) - table.length) + 1 + len(self.tables) // 4
+            is_full = self.tables and not cache.has_room(self.tables.values(), needed)
+            if is_full or (self._unread and start < len(fed) and to_read > pass_tokens):
+                cache.release(table)
                 return count
-            if count and to_read > pass_tokens and (own > 1 or not prompt):
-                return count
-            if prompt is None:
-                prompt = self.prompts[draft.prompt] = _Prompt(draft.prompt, Lease(is_prompt=True))
-                cache.reserve(prompt.lease, length)
-            prompt.readers += 1
-            self.rows[draft] = prompt, Lease(is_prompt=False)
-            cache.reserve(self.rows[draft][1], own)
+            for token in fed[table.length :]:
+                cache.append(table, token)
+            self.tables[sequence] = table
+            if start < len(fed):
+                self._unread[sequence] = fed[start:]
+            if not sequence.tokens:
+                sequence.cached_tokens = start
         return len(waiting)
 
-    def prefill(self, drafts: Sequence[Draft]) -> Tensor:
-        self._settle()
-        unread: dict[_Prompt, list[Draft]] = {}  # each with the drafts that come back with tokens of their own
-        for draft in drafts:
-            prompt = self.rows[draft][0]
-            if len(draft.tokens) > 1:
-                unread.setdefault(prompt, []).append(draft)
-            elif prompt.state is None:
-                unread.setdefault(prompt, [])
-        # What is read for the second time is on the tape already.
-        new = {p: own for p, own in unread.items() if self.tape is not None and p.span not in self.tape.slots}
-        for part, tape in ((new, self.tape), ({p: own for p, own in unread.items() if p not in new}, None)):
-            if part:
-                self._read(part, tape)
-        return torch.stack([cast(Tensor, self.rows[draft][0].state) for draft in drafts])
+    def prefill(self, sequences: Sequence[DecodeSequence]) -> Tensor:
+        if self._unread:
+            self._read(self._unread)
+            self._unread = {}
+        ends = [self.tables[sequence].end for sequence in sequences if not sequence.tokens]
+        return torch.stack([page.states[count] for page, count in ends]) if ends else torch.empty(0)
 
-    def make_room(self) -> list[Draft]:
+    def make_room(self) -> list[DecodeSequence]:
         cache, evicted = self.cache, []
-        for draft, (_, lease) in self.rows.items():
-            cache.reserve(lease, len(draft.tokens))
-        while cache.used > cache.max_pages:
-            self._forget_prompts()
-            if cache.used <= cache.max_pages or len(self.rows) <= 1:
-                break
-            evicted.append(min(reversed(self.rows), key=lambda draft: len(draft.tokens)))  # the least to redo
+        while len(self.tables) > 1 and not cache.has_room(self.tables.values()):
+            evicted.append(min(reversed(self.tables), key=lambda each: len(each.tokens)))  # the least to redo
             self.release(evicted[-1])
         return evicted
 
-    def step(self, drafts: Sequence[Draft]) -> Tensor:
-        self._forget_prompts()
+    def step(self, sequences: Sequence[DecodeSequence]) -> Tensor:
+        tables = [self.tables[sequence] for sequence in sequences]
+        for sequence, table in zip(sequences, tables, strict=True):
+            self.cache.append(table, sequence.tokens[-1])
         self._settle()
-        leases = [(prompt.lease, own) for prompt, own in map(self.rows.__getitem__, drafts)]
-        plan = plan_step(self.cache, leases, rounded_up if self.compiled else int)
-        padded = [*drafts, *[drafts[0]] * (len(plan.positions) - len(drafts))]
-        tokens = self.runner.tensor([draft.tokens[-1] for draft in padded])
-        self._for_steps = routes = self._for_steps.for_rows([draft.prompt.adapter for draft in padded])
-        if self.compiled:
-            return self.compiled(tokens, routes, plan, self.cache.buffers)[: len(drafts)]
+        plan = plan_step(self.cache, tables, rounded_up if self.compiled else int)
+        padded = [*sequences, *[sequences[0]] * (len(plan.positions) - len(sequences))]
+        tokens = self.runner.tensor([sequence.tokens[-1] for sequence in padded])
+        self._for_steps = routes = self._for_steps.for_rows([sequence.prompt.adapter for sequence in padded])
+        if self.compiled:  # the layers' outputs stay inside the graph
+            with self.runner.hooks.lock:
+                return self.compiled(tokens, routes, plan, self.cache.buffers)[: len(sequences)]
         outputs: Outputs = []
-        states = self.runner.step(tokens, routes, plan, self.cache.buffers, None if self.tape is None else outputs)
-        if self.tape is not None:
-            for draft, slot in zip(drafts, self.tape.advance(len(drafts)), strict=True):
-                draft.tape_slots.append(slot)
+        states = self.runner.step(tokens, routes, plan, self.cache.buffers, outputs if self.activations else None)
+        if self.activations:
+            self._note_slots(self.activations, tables, [1] * len(tables))
             for linear, output in outputs:
-                self.tape.write(linear, output)
+                self.activations.write(linear, output)
         return states
 
-    def release(self, draft: Draft) -> None:
-        prompt, lease = self.rows.pop(draft)
-        prompt.readers -= 1
-        self.cache.release(lease)
+    def release(self, sequence: DecodeSequence) -> None:
+        table = self.tables.pop(sequence)
+        if self.activations:
+            slots = [page.activation_slots.get(index, -1) for page, index in table.from_end()]
+            sequence.activation_slots = [] if -1 in slots else slots[::-1]
+        self.cache.release(table)
 
-    def _forget_prompts(self, but: Span | None = None) -> None:
-        """A prompt outlives its last row for a moment, as a sibling may be next in line."""
-        for prompt in [p for p in self.prompts.values() if not p.readers and p.span != but]:
-            self.cache.release(self.prompts.pop(prompt.span).lease)
+    def _has_state(self, table: BlockTable) -> bool:
+        """Whether the state after these tokens is known, or the coming pass will give it."""
+        page, count = table.end
+        return count in page.states or any(self.tables[other].end == (page, count) for other in self._unread)
 
     def _settle(self) -> None:
-        cache = self.cache
-        most = sum(cache.pages_for(draft.max_tokens) for draft in self.rows)
-        most += sum(cache.pages_for(prompt.lease.tokens) for prompt in self.prompts.values())
-        cache.settle(size_if_full=min(2 * cache.used, max(most, cache.size * 5 // 4)))
+        to_come = sum(self.cache.pages_for(each.max_tokens - len(each.tokens)) for each in self.tables)
+        self.cache.settle(most_in_use=self.cache.used + to_come)
 
-    def _read(self, unread: dict[_Prompt, list[Draft]], tape: Tape | None) -> None:
-        runner, cache = self.runner, self.cache
-        tokens: list[int] = []
-        positions: list[int] = []
-        adapters: list[str | None] = []
-        families, places, last = [], [], []
-        for prompt, drafts in unread.items():
-            length = len(prompt.span.prompt)
-            tokens += prompt.span.prompt
-            positions += range(length)
-            places.append(cache.places(prompt.lease, length))
-            last.append(len(tokens) - 1)
-            for draft in drafts:
-                tokens += draft.tokens[:-1]
-                positions += range(length, length + len(draft.tokens) - 1)
-                places.append(cache.places(self.rows[draft][1], len(draft.tokens) - 1))
-            families.append(Family(length, [len(draft.tokens) - 1 for draft in drafts], runner.device))
-            adapters += [prompt.span.adapter] * families[-1].size
-        if tape is not None:
-            slots = iter(tape.advance(len(tokens)))
-            tape.slots.update({prompt.span: [next(slots) for _ in prompt.span.prompt] for prompt in unread})
+    def _read(self, unread: dict[DecodeSequence, Tokens]) -> None:
+        self._settle()
+        runner, tables, sizes = self.runner, [self.tables[each] for each in unread], list(map(len, unread.values()))
+        tokens = [token for own in unread.values() for token in own]
+        positions = np.concatenate(
+            [np.arange(t.length - size, t.length) for t, size in zip(tables, sizes, strict=True)]
+        )
+        adapters = [sequence.prompt.adapter for sequence, own in unread.items() for _ in own]
         self._for_prompts = self._for_prompts.for_rows(adapters)
-        layout = Prefill(Families(families), torch.tensor(np.hstack(places), device=runner.device), cache.buffers)
-        states = runner.run(Pass(self._for_prompts, tape), runner.tensor(tokens), runner.tensor(positions), layout)
-        for prompt, state in zip(unread, states[last], strict=True):
-            prompt.state = state
+        if self.activations:
+            self._note_slots(self.activations, tables, sizes)
+        settings, layout = Pass(self._for_prompts, self.activations), Prefill(tables, sizes, self.cache)
+        states = runner.run(settings, runner.tensor(tokens), runner.tensor(positions), layout)
+        for table, state in zip(tables, states[runner.tensor(np.cumsum(sizes) - 1)], strict=True):
+            page, count = table.end
+            page.states[count] = state
+
+    def _note_slots(self, activations: LayerCache, tables: Sequence[BlockTable], sizes: Sequence[int]) -> None:
+        """Open the rows of a pass over the last tokens of these sequences, and note which is whose."""
+        stop = activations.advance(sum(sizes)).start
+        for table, size in zip(tables, sizes, strict=True):
+            stop += size
+            for back, (page, index) in enumerate(islice(table.from_end(), size), 1):
+                page.activation_slots[index] = stop - back

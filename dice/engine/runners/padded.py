@@ -1,7 +1,9 @@
 """The general way through a model: padded rows, and transformers' own attention and cache."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from inspect import signature
+from itertools import accumulate
 from typing import Any, Literal
 
 import torch
@@ -10,12 +12,13 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers.modeling_outputs import BaseModelOutput
 
+from dice.engine.batching import Release, TokenBudget, add_gradients
 from dice.engine.model.fusion import Fusion
 from dice.engine.model.hooks import Hooks, Pass
 from dice.engine.model.routing import Routes
 from dice.engine.records import Span, Tokens
-from dice.engine.runners.base import Draft
-from dice.engine.runners.trace import Tape
+from dice.engine.runners.activations import LayerCache
+from dice.engine.runners.base import DecodeSequence, Gradient, Store
 from dice.engine.settings import EngineSettings
 
 
@@ -25,23 +28,81 @@ def _pad(rows: Sequence[Tokens], side: Literal["left", "right"], device: torch.d
     return ids.clamp(min=0), (ids >= 0).long()
 
 
-class CausalRunner:
-    """For recurrent and other unusual layers."""
-
-    shares_prompts = False
+class _PaddedRunner(ABC):
+    """Takes spans in micro-batches of whole rows."""
 
     def __init__(self, hooks: Hooks, device: torch.device):
         self.hooks, self.device = hooks, device
 
-    def states(self, spans: Sequence[Span], replay: Tape | None = None) -> Tensor:
-        ids, mask = _pad([span.prompt + span.tokens[:-1] for span in spans], "right", self.device)
-        settings = Pass(Routes.of([span.adapter for span in spans], self.device))
-        states, _ = self.hooks.states(settings, input_ids=ids, attention_mask=mask, use_cache=False)
-        first = torch.tensor([len(span.prompt) - 1 for span in spans], device=self.device)
-        return states[mask.bool() & (torch.arange(ids.shape[1], device=self.device) >= first[:, None])]
+    @abstractmethod
+    def states(self, spans: Sequence[Span]) -> Tensor: ...
 
-    def decoder(self, settings: EngineSettings, tape: Tape | None = None) -> "PaddedDecoder":
+    @abstractmethod
+    def _rows(self, spans: Sequence[Span]) -> list[list[int]]:
+        """The indices of the spans that each padded row serves. The row is the last of them."""
+
+    def read(self, spans: Sequence[Span], budget: TokenBudget, store: Store, release: Release | None) -> None:
+        starts = [0, *accumulate(len(span.tokens) for span in spans)]
+
+        def micro_batch(rows: Sequence[list[int]]) -> None:
+            members = [index for row in rows for index in row]
+            sites = torch.tensor([site for index in members for site in range(starts[index], starts[index + 1])])
+            store(sites, self.states([spans[index] for index in members]))
+
+        # Siblings stay together, and so do prompts of like length.
+        rows = sorted(self._rows(spans), key=lambda row: _by_prompt(spans[row[-1]]))
+        budget.run(rows, lambda row: (spans[row[-1]], len(spans[row[-1]].tokens)), micro_batch, release)
+
+    def backpropagate(
+        self,
+        spans: Sequence[Span],
+        budget: TokenBudget,
+        gradient: Gradient,
+        weights: Sequence[Tensor],
+        release: Release | None,
+        replay: LayerCache | None,
+    ) -> None:
+        def differentiate(sites: Tensor, states: Tensor) -> None:
+            add_gradients(weights, states, gradient(sites, states.detach()))
+
+        self.read(spans, budget, differentiate, release)
+
+
+def _by_prompt(span: Span) -> tuple[Any, ...]:
+    return len(span.prompt), span.prompt, span.adapter or ""
+
+
+class CausalRunner(_PaddedRunner):
+    """For recurrent and other unusual layers. Spans that extend each other are one row."""
+
+    shares_prompts = False
+
+    def states(self, spans: Sequence[Span]) -> Tensor:
+        rows = self._rows(spans)
+        ids, mask = _pad([spans[row[-1]].fed for row in rows], "right", self.device)
+        settings = Pass(Routes.of([spans[row[-1]].adapter for row in rows], self.device))
+        states, _ = self.hooks.states(settings, input_ids=ids, attention_mask=mask, use_cache=False)
+        row_of = {index: number for number, row in enumerate(rows) for index in row}
+        firsts = [row_of[index] * ids.shape[1] + len(span.prompt) - 1 for index, span in enumerate(spans)]
+        places = [first + i for first, span in zip(firsts, spans, strict=True) for i in range(len(span.tokens))]
+        return states.flatten(0, 1).index_select(0, torch.tensor(places, device=self.device))
+
+    def decoder(self, settings: EngineSettings, keeps_prefixes: bool = False) -> "PaddedDecoder":
         return PaddedDecoder(self._begin, settings, needs_equal_lengths=False)
+
+    def _rows(self, spans: Sequence[Span]) -> list[list[int]]:
+        sequences = [(span.adapter or "", span.fed) for span in spans]
+        rows: list[list[int]] = []
+        last_adapter, last_fed = "", tuple[int, ...]()
+        # In sorted order, a sequence that any other extends is followed by one that does.
+        for index in sorted(range(len(spans)), key=sequences.__getitem__):
+            adapter, fed = sequences[index]
+            if rows and adapter == last_adapter and fed[: len(last_fed)] == last_fed:
+                rows[-1].append(index)
+            else:
+                rows.append([index])
+            last_adapter, last_fed = adapter, fed
+        return rows
 
     def _begin(self, spans: Sequence[Span]) -> tuple[Tensor, "_CachedRows"]:
         ids, mask = _pad([span.prompt + span.tokens for span in spans], "left", self.device)
@@ -49,18 +110,18 @@ class CausalRunner:
         return rows.feed(ids), rows
 
 
-class Seq2SeqRunner:
+class Seq2SeqRunner(_PaddedRunner):
     """For encoder-decoder models. The encoder reads each prompt once."""
 
     shares_prompts = True
 
     def __init__(self, hooks: Hooks, device: torch.device):
-        self.hooks, self.device = hooks, device
+        super().__init__(hooks, device)
         self.start_token = hooks.model.generation_config.decoder_start_token_id
         if self.start_token is None:
             self.start_token = hooks.model.config.pad_token_id
 
-    def states(self, spans: Sequence[Span], replay: Tape | None = None) -> Tensor:
+    def states(self, spans: Sequence[Span]) -> Tensor:
         prompts = [span._replace(tokens=()) for span in spans]
         index = {prompt: i for i, prompt in enumerate(dict.fromkeys(prompts))}
         decoder = self._encode(list(index))
@@ -69,8 +130,11 @@ class Seq2SeqRunner:
         states, _ = self.hooks.states(Pass(decoder.routes), **decoder.inputs(ids), use_cache=False)
         return states[mask.bool()]
 
-    def decoder(self, settings: EngineSettings, tape: Tape | None = None) -> "PaddedDecoder":
+    def decoder(self, settings: EngineSettings, keeps_prefixes: bool = False) -> "PaddedDecoder":
         return PaddedDecoder(self._begin, settings, needs_equal_lengths=True)
+
+    def _rows(self, spans: Sequence[Span]) -> list[list[int]]:
+        return [[index] for index in range(len(spans))]
 
     def _begin(self, spans: Sequence[Span]) -> tuple[Tensor, "_CachedRows"]:
         rows = self._encode(spans)
@@ -85,7 +149,7 @@ class Seq2SeqRunner:
 
 
 class PaddedDecoder:
-    """Transformers' caches cannot take in new rows. So drafts start together, with room for their full length."""
+    """Transformers' caches cannot take in new rows. So all start together, with room for their full length."""
 
     def __init__(
         self,
@@ -95,45 +159,48 @@ class PaddedDecoder:
     ):
         self.begin, self.needs_equal_lengths = begin, needs_equal_lengths
         self.places, self.budget = settings.generation_batch_rows or 256, settings.generation_batch_tokens or 65536
-        self.rows: dict[Draft, int] = {}  # each draft's row in the cache
+        self.rows: dict[DecodeSequence, int] = {}  # each sequence's row in the cache
+        self.activations: LayerCache | None = None  # never written
         self._cached: _CachedRows | None = None
 
     @property
     def fullness(self) -> float:
-        return min(1, sum(len(draft.prompt.prompt) + len(draft.tokens) for draft in self.rows) / self.budget)
+        return min(
+            1, sum(len(sequence.prompt.prompt) + len(sequence.tokens) for sequence in self.rows) / self.budget
+        )
 
-    def admit(self, waiting: Sequence[Draft], pass_tokens: int) -> int:
+    def admit(self, waiting: Sequence[DecodeSequence], pass_tokens: int) -> int:
         """They are read in one pass however long it is, so only the budget counts."""
         if self.rows:
             return 0
         longest = most = 0
-        for count, draft in enumerate(waiting):
-            longest, most = max(longest, len(draft.prompt.prompt)), max(most, draft.max_tokens)
-            is_odd = self.needs_equal_lengths and len(draft.tokens[:-1]) != len(waiting[0].tokens[:-1])
+        for count, sequence in enumerate(waiting):
+            longest, most = max(longest, len(sequence.prompt.prompt)), max(most, sequence.max_tokens)
+            is_odd = self.needs_equal_lengths and len(sequence.tokens[:-1]) != len(waiting[0].tokens[:-1])
             if count and (is_odd or (count + 1) * (longest + most) > self.budget):
                 return count
         return len(waiting)
 
-    def prefill(self, drafts: Sequence[Draft]) -> Tensor:
-        spans = [draft.prompt._replace(tokens=tuple(draft.tokens[:-1])) for draft in drafts]
+    def prefill(self, sequences: Sequence[DecodeSequence]) -> Tensor:
+        spans = [sequence.prompt._replace(tokens=tuple(sequence.tokens[:-1])) for sequence in sequences]
         index = {span: row for row, span in enumerate(dict.fromkeys(spans))}
         states, self._cached = self.begin(list(index))
-        self.rows = {draft: index[span] for draft, span in zip(drafts, spans, strict=True)}
-        return states[list(self.rows.values())]
+        self.rows = {sequence: index[span] for sequence, span in zip(sequences, spans, strict=True)}
+        return states[[row for sequence, row in self.rows.items() if not sequence.tokens]]
 
-    def make_room(self) -> list[Draft]:
+    def make_room(self) -> list[DecodeSequence]:
         return []
 
-    def step(self, drafts: Sequence[Draft]) -> Tensor:
+    def step(self, sequences: Sequence[DecodeSequence]) -> Tensor:
         assert self._cached
-        rows, ids = [self.rows[draft] for draft in drafts], self._cached.routes.ids
+        rows, ids = [self.rows[sequence] for sequence in sequences], self._cached.routes.ids
         if rows != list(range(len(ids))):
             self._cached.take(ids.new_tensor(rows))
-            self.rows = {draft: row for row, draft in enumerate(drafts)}
-        return self._cached.feed(ids.new_tensor([draft.tokens[-1:] for draft in drafts]))
+            self.rows = {sequence: row for row, sequence in enumerate(sequences)}
+        return self._cached.feed(ids.new_tensor([sequence.tokens[-1:] for sequence in sequences]))
 
-    def release(self, draft: Draft) -> None:
-        del self.rows[draft]
+    def release(self, sequence: DecodeSequence) -> None:
+        del self.rows[sequence]
         if not self.rows:
             self._cached = None
 

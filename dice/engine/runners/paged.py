@@ -1,8 +1,8 @@
 """Attention for one new token a row, over the pages of the cache.
 
-Keys and values stay where they are, and each page is visited by the queries of the rows that read it. A row's
-results on its pages are then merged by their log-sum-exp. So the work follows what is written and not the longest
-row, and who reads what is only the content of a few index tensors.
+Each page is visited by the queries of the rows that read it, and a row's results on its pages are then merged by
+their log-sum-exp. So the work follows what is written and not the longest row, and who reads what is only the
+content of a few index tensors.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,77 +12,101 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dice.engine.runners.attention import Families
-from dice.engine.runners.cache import Lease, SharedPromptCache
+from dice.engine.runners.attention import Band
+from dice.engine.runners.cache import BlockTable, Page, PrefixCache
 
 _HIDDEN = -1e30  # finite, so that a page with nothing to see gets a weight of 0 and not NaN
+_MOST_SEATS = 8  # a page that more rows read is visited more than once
 
 
 class Block(NamedTuple):
-    """The pages at one end of the cache."""
+    """Visits to pages."""
 
-    readers: Tensor  # [pages, seats]: the rows that read a page
-    bounds: Tensor  # [pages, 2]: the position of a page's first token, and the end of its sequence so far
+    readers: Tensor  # [visits, seats]: the rows that read a page
+    bounds: Tensor  # [visits, 2]: the position of the page's first token, and the end of what they read of it
 
 
 class Plan(NamedTuple):
     """Who reads and writes what in one step."""
 
     positions: Tensor  # [rows]
-    writes: Tensor  # [rows, 2]: the page and offset of the new token
+    writes: Tensor  # [rows, 2]: the slot and offset of the new token
     table: Tensor  # [rows, most pages]: a row's seats, counted through both blocks, then -1
-    prompts: Block
-    own: Block
+    shared_slots: Tensor  # [visits] of `shared`
+    shared: Block  # to the pages that several rows read, which are copied side by side for it
+    own: Block  # to each of the first slots, where the pages that one row reads lie
 
 
-def plan_step(
-    cache: SharedPromptCache, rows: Sequence[tuple[Lease, Lease]], pad: Callable[[int], int] = int
-) -> Plan:
-    """For rows given as their prompt's lease and their own. `pad` rounds sizes up; spare rows repeat the first."""
-    siblings: dict[Lease, list[int]] = {}
-    for row, (prompt, _) in enumerate(rows):
-        siblings.setdefault(prompt, []).append(row)
-    seats, size = pad(max(map(len, siblings.values()))), cache.page_size
-    front, back = (min(pad(end.extent), cache.size - 1) for end in (cache.prompts, cache.own))
-    table = np.full((pad(len(rows)), pad(max(len(a.pages) + len(b.pages) for a, b in rows))), -1)
-    readers, bounds = np.zeros((front, seats), np.int64), np.zeros((front + back, 2), np.int64)
+def plan_step(cache: PrefixCache, rows: Sequence[BlockTable], pad: Callable[[int], int] = int) -> Plan:
+    """For rows whose tables end with the new token. `pad` rounds sizes up, and spare rows repeat the first."""
+    own: list[tuple[Page, int, int, int, int]] = []  # each page with its row, its column in `table` and its bounds
+    shared: dict[tuple[Page, int, int], list[tuple[int, int]]] = {}  # by page and bounds, the rows and columns
+    for row, table in enumerate(rows):
+        start = 0
+        for column, (page, count) in enumerate(zip(table.pages, table.counts, strict=True)):
+            if page.readers == 1:
+                own.append((page, row, column, start, start + count))
+            else:
+                shared.setdefault((page, start, start + count), []).append((row, column))
+            start += count
+    cache.gather_at_front([page for page, *_ in own])
+    table = np.full((pad(len(rows)), pad(max(len(each.pages) for each in rows))), -1)
 
-    for prompt, members in siblings.items():
-        pages = np.array(prompt.pages)
-        readers[pages, : len(members)] = members
-        bounds[pages, 0], bounds[pages, 1] = size * np.arange(len(pages)), prompt.tokens
-        table[members, : len(pages)] = pages * seats + np.arange(len(members))[:, None]
+    seats = pad(min(max(map(len, shared.values()), default=1), _MOST_SEATS))
+    visits = [
+        (key, members[i : i + seats]) for key, members in shared.items() for i in range(0, len(members), seats)
+    ]
+    size = pad(max(len(visits), 1))
+    readers, bounds, slots = (
+        np.zeros((size, seats), np.int64),
+        np.zeros((size, 2), np.int64),
+        np.zeros(size, np.int64),
+    )
+    for visit, ((page, start, stop), members) in enumerate(visits):
+        slots[visit], bounds[visit] = page.slot, (start, stop)
+        for seat, (row, column) in enumerate(members):
+            readers[visit, seat], table[row, column] = row, visit * seats + seat
 
-    counts = np.array([(a.tokens, len(a.pages), b.tokens, len(b.pages), b.pages[-1]) for a, b in rows])
-    start, skipped, written, held, last = counts.T
-    owner = np.repeat(np.arange(len(rows)), held)
-    ordinal = np.arange(len(owner)) - (held.cumsum() - held)[owner]
-    pages = back - 1 - np.array([page for _, own in rows for page in own.pages])
-    owners = np.zeros((back, 1), np.int64)
-    owners[pages, 0] = owner
-    bounds[front + pages] = np.stack([start[owner] + size * ordinal, (start + written)[owner]], 1)
-    table[owner, skipped[owner] + ordinal] = front * seats + pages
+    found = np.array([(page.slot, *numbers) for page, *numbers in own], np.int64).reshape(-1, 5)
+    extent = min(pad(int(found[:, 0].max(initial=0)) + 1), len(cache.slots))
+    owners = np.zeros((extent, 3), np.int64)  # the row, and the bounds
+    owners[found[:, 0]] = found[:, [1, 3, 4]]
+    table[found[:, 1], found[:, 2]] = size * seats + found[:, 0]
 
     def sent(values: np.ndarray) -> Tensor:
-        return torch.tensor(values, device=cache.device)
+        return torch.tensor(np.ascontiguousarray(values), device=cache.device)
 
     order = np.pad(np.arange(len(rows)), (0, len(table) - len(rows)))
-    writes = np.stack([cache.size - 1 - last, (written - 1) % size], 1)
-    blocks = Block(sent(readers), sent(bounds[:front])), Block(sent(owners), sent(bounds[front:]))
-    return Plan(sent((start + written - 1)[order]), sent(writes[order]), sent(table[order]), *blocks)
+    last = np.array([(each.length - 1, each.pages[-1].slot, each.counts[-1] - 1) for each in rows])[order]
+    blocks = Block(sent(readers), sent(bounds)), Block(sent(owners[:, :1]), sent(owners[:, 1:]))
+    return Plan(sent(last[:, 0]), sent(last[:, 1:]), sent(table[order]), sent(slots), *blocks)
 
 
 class Prefill:
-    """The layout of a pass over whole sequences, which leaves their keys and values at `places` in the cache."""
+    """The layout of a pass over the ends of some sequences, whose earlier tokens are in the cache.
 
-    def __init__(self, families: Families, places: Tensor, buffers: Sequence[Tensor]):
-        self.families, self.places, self.buffers = families, places, iter(buffers)
+    Each layer writes before it reads, so a sequence may go on from one that is in the same pass.
+
+    Args:
+        tables: The sequences.
+        sizes: How many tokens at the end of each the pass reads.
+        cache: Where their keys and values go.
+    """
+
+    def __init__(self, tables: Sequence[BlockTable], sizes: Sequence[int], cache: PrefixCache):
+        places = [table.places() for table in tables]
+        self.sizes, self.buffers = list(sizes), iter(cache.buffers)
+        self.bands = [Band.at_end_of(table.length, size) for table, size in zip(tables, sizes, strict=True)]
+        written = np.hstack([own[:, -size:] for own, size in zip(places, sizes, strict=True)])
+        self.writes = torch.tensor(written, device=cache.device)
+        self.reads = torch.tensor(np.hstack(places), device=cache.device).split([t.length for t in tables], 1)
 
     def attend(self, layer: Any, query: Tensor, key: Tensor, value: Tensor, *terms: Any) -> Tensor:
-        page, offset = self.places
-        for new in (key, value):
-            next(self.buffers)[page, :, offset] = new
-        return self.families.attend(layer, query, key, value, *terms)
+        keys, values = next(self.buffers), next(self.buffers)
+        slot, offset = self.writes
+        keys[slot, :, offset], values[slot, :, offset] = key, value
+        parts = zip(self.bands, query.split(self.sizes), self.reads, strict=True)
+        return torch.cat([band.attend(q, keys[s, :, o], values[s, :, o], *terms) for band, q, (s, o) in parts])
 
 
 class PagedAttention:
@@ -109,11 +133,11 @@ class PagedAttention:
         keys[page, :, offset], values[page, :, offset] = key, value
 
         if window not in self._masks:
-            self._masks[window] = [self._mask(block, window) for block in (plan.prompts, plan.own)]
+            self._masks[window] = [self._mask(block, window) for block in (plan.shared, plan.own)]
         query, masks = query.unflatten(1, (key.shape[1], -1)), self._masks[window]
-        front, back = plan.prompts.readers.shape[0], keys.shape[0] - plan.own.readers.shape[0]
-        shared = _visit(query, plan.prompts.readers, keys[:front], values[:front], masks[0], scale)
-        own = _visit(query, plan.own.readers, keys[back:], values[back:], masks[1], scale)
+        copies, extent = [x.index_select(0, plan.shared_slots) for x in (keys, values)], plan.own.readers.shape[0]
+        shared = _visit(query, plan.shared.readers, copies[0], copies[1], masks[0], scale)
+        own = _visit(query, plan.own.readers, keys[:extent], values[:extent], masks[1], scale)
 
         outputs = _gather(torch.cat([shared[0], own[0]]), self.table)
         totals = _gather(torch.cat([shared[1], own[1]]), self.table).masked_fill(self.padding, _HIDDEN)

@@ -58,18 +58,16 @@ def _policy(menus: Sequence[Menu], likelihoods: Tensor) -> Tensor:
     return (likelihoods / temperature[:, None]).log_softmax(-1)
 
 
+def menu_of(request: Request, codec: Codec) -> Menu:
+    prompt = Span(request.adapter, codec.encode(request.prompt), ())
+    options = codec.encode_choices(request.prompt, request.choices or ())
+    return Menu(prompt, options, request.sampling.scoring_temperature)
+
+
 def choose(
-    network: Network, codec: Codec, requests: Sequence[Request], seen: Likelihoods | None
+    network: Network, requests: Sequence[Request], menus: Sequence[Menu], seen: Likelihoods | None
 ) -> list[Completion]:
     """The `n` picks of each request, one request after another. What it computes is added to `seen`."""
-    menus = [
-        Menu(
-            Span(request.adapter, codec.encode(request.prompt), ()),
-            codec.encode_choices(request.prompt, request.choices or ()),
-            request.sampling.scoring_temperature,
-        )
-        for request in requests
-    ]
     likelihoods = _likelihoods(network, menus, network.states(_spans(menus)))
     if seen is not None:
         seen |= {menu: row[: len(menu.options)] for menu, row in zip(menus, likelihoods, strict=True)}
@@ -153,7 +151,9 @@ class ChoiceScorer:
             copies = 0 if self.network.runner.shares_prompts else rows - 1
             return menu.prompt, rows * max(map(len, menu.options)) + copies * prompt
 
-        self.network.budget.run(list(picks), size, micro_batch)
+        # Menus that begin alike share a micro-batch, and there their tokens.
+        ordered = sorted(picks, key=lambda menu: (menu.prompt.adapter or "", menu.prompt.prompt))
+        self.network.budget.run(ordered, size, micro_batch)
 
     def _picks(self, completions: Sequence[Completion]) -> Tensor:
         return self.network.tensor([c.options.index(c.span.tokens) for c in completions])

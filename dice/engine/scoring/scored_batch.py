@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dice.engine.model.network import Network
 from dice.engine.records import Completion
-from dice.engine.runners.trace import Trace
+from dice.engine.runners.activations import ActivationCache
 from dice.engine.scoring.choices import ChoiceScorer, Likelihoods
 from dice.engine.scoring.scores import Loss, Scores
 from dice.engine.scoring.tokens import TokenScorer
@@ -23,10 +23,16 @@ class _Source(Protocol):
 class ScoredBatch:
     """Tensors here have one entry a decision, completion after completion, and no padding.
 
-    Making a review runs the reference model's body once. Everything else is computed on first use.
+    Making one runs the reference model's body once. Everything else is computed on first use.
     """
 
-    def __init__(self, network: Network, completions: Sequence[Completion], trace: Trace | None, seen: Likelihoods):
+    def __init__(
+        self,
+        network: Network,
+        completions: Sequence[Completion],
+        activations: ActivationCache | None,
+        seen: Likelihoods,
+    ):
         self.completions = completions
         counts = [completion.num_decisions for completion in completions]
         self.positions = [range(end - n, end) for n, end in zip(counts, accumulate(counts), strict=True)]
@@ -35,7 +41,7 @@ class ScoredBatch:
 
         texts = [completion for completion in completions if not completion.options]
         picks = [completion for completion in completions if completion.options]
-        self._texts = TokenScorer(network, texts, trace) if texts else None
+        self._texts = TokenScorer(network, texts, activations) if texts else None
         self._picks = ChoiceScorer(network, picks, seen) if picks else None
         self._scorers = [scorer for scorer in (self._texts, self._picks) if scorer]
         is_pick = network.tensor([bool(completion.options) for completion in completions])[self.owner]
@@ -74,6 +80,8 @@ class ScoredBatch:
 
     @cached_property
     def _measured(self) -> Tensor:
+        if not self._scorers:
+            return torch.zeros(5, 0, device=self.owner.device)
         return torch.cat([scorer.measure() for scorer in self._scorers], dim=1)[:, self._order]
 
     @property
@@ -100,6 +108,6 @@ class ScoredBatch:
     def forget_sampling(self) -> None:
         """Call this once an adapter has changed: what sampling computed no longer holds."""
         if self._texts:
-            self._texts.trace = None
+            self._texts.activations = None
         if self._picks:
             self._picks.seen = {}

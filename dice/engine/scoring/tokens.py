@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from dice.engine.model.network import FlatIndex, HostRows, Network, by_prompt
+from dice.engine.model.network import FlatIndex, HostRows, Network
 from dice.engine.records import Completion, Span
-from dice.engine.runners.trace import HOST, KeptLogits, Trace
+from dice.engine.runners.activations import HOST, ActivationCache, KeptLogits
 from dice.engine.scoring.scores import Loss, entropy_of, score
 
 Text = tuple[Span, float]  # with its temperature
@@ -28,21 +28,21 @@ class TokenScorer:
     What is as wide as the model waits on the host, so sites are tensors of the host.
     """
 
-    def __init__(self, network: Network, completions: Sequence[Completion], trace: Trace | None):
-        self.network, self.head, self.trace = network, network.head, trace
+    def __init__(self, network: Network, completions: Sequence[Completion], activations: ActivationCache | None):
+        self.network, self.head, self.activations = network, network.head, activations
         self.texts = FlatIndex(map(_text, completions), _length)
         self.spans = [span for span, _ in self.texts.keys]
         self.tokens = network.tensor([token for span in self.spans for token in span.tokens])
         heat = [temperature for span, temperature in self.texts.keys for _ in span.tokens]
         self.temperature = torch.tensor(heat, device=network.device) if set(heat) != {1} else None
         self.sites = torch.tensor(self.texts.places(map(_text, completions)))
-        self.slots = trace.decisions.find(self.spans, HOST) if trace else torch.empty(0)
-        self.reference_logits = KeptLogits(min(trace.reference_rows, len(self.tokens)) if trace else 0)
+        self.slots = activations.decisions.find(self.spans, HOST) if activations else torch.empty(0)
+        self.reference_logits = KeptLogits(min(activations.reference_rows, len(self.tokens)) if activations else 0)
         self.reference_states = network.states([network.on_reference(span) for span in self.spans], self.release)
 
     def release(self) -> bool:
         """Give up what is kept only for speed. Returns whether there was anything."""
-        return self.reference_logits.clear() | bool(self.trace and self.trace.release())
+        return self.reference_logits.clear() | bool(self.activations and self.activations.release())
 
     def hidden_states_at(self, decisions: Tensor) -> tuple[Tensor, Tensor]:
         sites = self.sites[decisions]
@@ -57,7 +57,7 @@ class TokenScorer:
     @torch.no_grad()
     def measure(self) -> Tensor:
         """Rows: the policy's three scores, then the reference's log-probabilities and entropy."""
-        network, sampled = self.network, self.trace.decisions.whole("states") if self.trace else None
+        network, sampled = self.network, self.activations.decisions.whole("states") if self.activations else None
         if sampled is None:
             states = network.states(self.spans, self.release)
         else:
@@ -77,20 +77,22 @@ class TokenScorer:
     def backward(self, chosen: Sequence[tuple[Completion, range]], loss: Loss) -> None:
         """Accumulate gradients for some completions, each given with the positions of its decisions."""
         copies: dict[Text, list[range]] = {}
-        for completion, positions in sorted(chosen, key=lambda pair: by_prompt(pair[0].span)):
+        for completion, positions in chosen:
             copies.setdefault(_text(completion), []).append(positions)
+        if not copies:
+            return
+        network, sites = self.network, torch.tensor(self.texts.places(copies))
+        # For each site, the decisions made there: one from each copy of its text.
+        decisions = [at_site for own in copies.values() for at_site in zip(*own, strict=True)]
 
-        def micro_batch(texts: Sequence[Text]) -> None:
-            states = self.network.runner.states(
-                [span for span, _ in texts], self.trace.layers if self.trace else None
-            )
-            sites = torch.tensor(self.texts.places(texts))
-            # For each site, the decisions made there: one from each copy of its text.
-            decisions = [at_site for text in texts for at_site in zip(*copies[text], strict=True)]
-            gradient = torch.cat(list(self._head_gradients(states.detach(), sites, decisions, loss)))
-            self.network.accumulate(states, gradient)
+        def gradient(at: Tensor, states: Tensor) -> Tensor:
+            made = [decisions[index] for index in at.tolist()]
+            return torch.cat(list(self._head_gradients(states, sites[at], made, loss)))
 
-        self.network.budget.run(list(copies), lambda text: (text[0], _length(text)), micro_batch, self.release)
+        spans, replay = [span for span, _ in copies], self.activations.layers if self.activations else None
+        network.runner.backpropagate(
+            spans, network.budget, gradient, network.adapters.weights(), self.release, replay
+        )
 
     def _head_gradients(
         self, states: Tensor, sites: Tensor, decisions: list[tuple[int, ...]], loss: Loss
@@ -113,7 +115,9 @@ class TokenScorer:
 
     def _policy_logits(self, states: Tensor, sites: Tensor) -> Tensor:
         linear = self.head.linear
-        known = self.trace.logits.read(self.slots[sites], states.detach(), linear) if self.trace else None
+        known = (
+            self.activations.logits.read(self.slots[sites], states.detach(), linear) if self.activations else None
+        )
         return self._tempered(linear(states, known), sites)
 
     def _tempered(self, raw: Tensor, sites: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dice.errors import UserError
-from dice.evaluation.intervals import is_pass_or_fail, score_interval
+from dice.intervals import is_pass_or_fail, score_interval
 from dice.selection.judges.functions import AutomaticJudge, harden, merge
 from dice.selection.judges.labels import Labelled
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dice.data.reading import Rows
 from dice.errors import UserError, suggest
-from dice.evaluation.intervals import Interval, mean_interval
+from dice.intervals import Interval, mean_interval
 
 MIN_PROMPTS = 5
 _LARGEST_SCORE = 1e100

@@ -43,6 +43,7 @@ _NOT_SAVED = (
     "generation_batch_rows",
     "compile_decoding",
     "reuse_memory_gb",
+    "max_concurrent_rollouts",
 )
 
 

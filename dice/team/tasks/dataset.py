@@ -12,18 +12,21 @@ from dice.tasks.answers import grouping_for
 from dice.tasks.rewards import Rewards, Submission
 from dice.team.aggregation import concatenation
 from dice.team.episode import Episode, Step
-from dice.team.prompts import Scene, scene_of
-from dice.team.rollout import TeamLike
+from dice.team.prompts import Scene, scene_of, task_of
+from dice.team.roster import Roster
+from dice.team.settings import TeamSettings
+from dice.team.tasks.base import SceneTask
 
 
 @dataclass
-class DatasetTask:
+class DatasetTask(SceneTask):
     rewards: Rewards
     pays_as_one: bool = False  # every agent gets the team's reward, not that of its own answer
 
+    is_one_step = has_ready_prompts = True
+
     @property
     def couples_agents(self) -> bool:
-        """Whether one agent's answer is known to enter another's reward."""
         named = {name for func in self.rewards.funcs for name in inspect.signature(func).parameters}
         return self.pays_as_one or bool(named & {"team_completions", "team_answer"})
 
@@ -32,9 +35,17 @@ class DatasetTask:
         """Whether answers may be scored again, in other company, and mean the same."""
         return not any(self.rewards.ranking)
 
-    def scenes(
-        self, team: TeamLike, episodes: Sequence[Episode], seeds: Sequence[int]
-    ) -> Iterator[dict[int, Scene]]:
+    def check(self, row: Mapping[str, Any], settings: TeamSettings, try_rewards: bool = False) -> None:
+        scene = scene_of(row, settings)
+        self.rewards.check_columns(list(row))
+        if try_rewards:  # on two made-up rollouts
+            agents = settings.members
+            text = (scene.views[agents[0].name].choices or ["0"])[0]
+            asked, said = {**row, "prompt": task_of(row, settings)}, [text] * len(agents)
+            self.rewards.score([Submission(asked, text, [0], agent.name, said, text) for agent in agents * 2])
+            self.rewards.logged.clear()
+
+    def scenes(self, team: Roster, episodes: Sequence[Episode], seeds: Sequence[int]) -> Iterator[dict[int, Scene]]:
         rows, grader = {episode.group: episode.row for episode in episodes}, self.rewards.funcs[0]
         by_group = {group: scene_of(row, team.settings, grouping_for(row, grader)) for group, row in rows.items()}
         for episode in episodes:
@@ -43,7 +54,7 @@ class DatasetTask:
         self.score(team, [(episode.row, episode.steps[0]) for episode in episodes], [e.group for e in episodes])
 
     def score(
-        self, team: TeamLike, answered: Sequence[tuple[Mapping[str, Any], Step]], groups: Sequence[int] = ()
+        self, team: Roster, answered: Sequence[tuple[Mapping[str, Any], Step]], groups: Sequence[int] = ()
     ) -> None:
         """The team gets its answer's reward, or the mean if that is made of parts."""
         rewards, is_in_parts = self.rewards, team.aggregate is concatenation

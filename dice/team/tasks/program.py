@@ -1,110 +1,97 @@
-"""A program as a task: its rollouts all run at once, and each becomes an episode of one step."""
+"""A program as a task: its rollouts run side by side, and each becomes an episode of one step."""
 
 import asyncio
 import inspect
-import logging
 import math
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
+from dice.chat.loopback import loopback, rollouts_that_fit
 from dice.data.template import fields_of, prompt_from
 from dice.engine.decoding.text import flatten
-from dice.errors import UserError, about
+from dice.engine.scheduler import Caller, Scheduler, scheduling
+from dice.errors import PromptTooLongError, UserError, about
 from dice.seeds import derive_seed
 from dice.tasks.rewards import Rewards, Submission
-from dice.team.episode import Episode, Step, Turn
-from dice.team.programs.calls import answer_calls
-from dice.team.programs.loopback import loopback
-from dice.team.programs.pacing import Pacer
-from dice.team.programs.run import Program, ProgramRun
-from dice.team.rollout import TeamLike
+from dice.team.episode import Call, Episode, Step, Turn
+from dice.team.roster import Roster
 from dice.team.settings import TeamSampling, TeamSettings
-from dice.terminal import printable
-
-logger = logging.getLogger(__name__)
+from dice.team.tasks.base import Task
+from dice.team.tasks.failures import NO_CALLS, FailureWatch, failure_of
+from dice.team.tasks.program_run import Program, ProgramRun
 
 _RETURNS = "Return the team's reward, a dict with a reward per agent, or the final answer as text."
-_FEWEST_JUDGED = 8  # rollouts; a smaller batch is judged together with those before it
-
-
-class FailureWatch:
-    """Shows the first rollout that failed, and stops the run when most do."""
-
-    def __init__(self, shows: bool = True):
-        self._shows, self._recent = shows, deque[str | None](maxlen=_FEWEST_JUDGED)
-        self._has_succeeded = False
-
-    def note(self, failures: Sequence[str | None]) -> None:
-        """`failures` has one entry per rollout of a batch, and None for each that went well."""
-        self._recent += failures
-        self._has_succeeded |= None in failures
-        judged = failures if len(failures) >= _FEWEST_JUDGED else self._recent
-        failed = list(filter(None, judged))
-        if 2 * len(failed) > len(judged) and (len(judged) >= _FEWEST_JUDGED or not self._has_succeeded):
-            raise UserError(f"{len(failed)} of {len(judged)} rollouts failed. The first: {failed[0]}")
-        if failed and self._shows:
-            self._shows = False
-            counted = f"{len(failed)} of {len(judged)} rollouts failed. Later failures are only counted."
-            logger.warning("%s The first: %s", counted, printable(failed[0]))
 
 
 @dataclass
-class ProgramTask:
+class ProgramTask(Task):
     """`rewards` score the final answers of a program that returns text. Without them those stay unscored."""
 
     program: Program
     rewards: Rewards | None = None
     watch: FailureWatch | None = field(default_factory=FailureWatch)  # None: the caller judges failures
 
+    has_fixed_batches = False
+
     def __post_init__(self) -> None:
         check_program(self.program)
 
-    def play(
-        self, team: TeamLike, episodes: Sequence[Episode], seeds: Sequence[int], sampling: TeamSampling
-    ) -> None:
-        """Fill in the `episodes`. The engine runs in this thread, where Ctrl-C arrives."""
-        pacer, attempts = Pacer(len(episodes)), Counter[int]()
-
-        async def roll_out(number: int, row: Mapping[str, Any], seed: int) -> ProgramRun:
+    def play(self, team: Roster, episodes: Sequence[Episode], seeds: Sequence[int], sampling: TeamSampling) -> None:
+        attempts, own_seeds = Counter[int](), []
+        for episode, seed in zip(episodes, seeds, strict=True):
+            episode.row, episode.is_program = with_prompt(episode.row, team.settings), True
+            attempts[episode.group] += 1
+            own_seeds.append(derive_seed(seed, attempts[episode.group]))
+        with scheduling() as caller:
+            pending = self._run_all(team, caller.scheduler, [e.row for e in episodes], own_seeds, sampling)
+            running = asyncio.run_coroutine_threadsafe(pending, loopback().loop)
             try:
-                run = ProgramRun(team, partial(pacer.put, number), sampling, seed)
-                await run.play(self.program, row)
-                return run
+                runs = caller.wait(running)
             finally:
-                pacer.end(number)
-
-        for episode in episodes:
-            episode.row = with_prompt(episode.row, team.settings)
-        runs = []
-        try:
-            for number, (episode, seed) in enumerate(zip(episodes, seeds, strict=True)):
-                attempts[episode.group] += 1  # a row's rollouts share a seed
-                pending = roll_out(number, episode.row, derive_seed(seed, attempts[episode.group]))
-                runs.append(asyncio.run_coroutine_threadsafe(pending, loopback().loop))
-            while pacer.wait_for_calls():
-                answer_calls(team, pacer)
-            ended = [run.result() for run in runs]
-        finally:
-            for run in runs:
-                run.cancel()
-        self._score(team, episodes, ended)
+                running.cancel()
+        self._score(team, episodes, runs)
         if self.watch:
-            self.watch.note([episode.failure for episode in episodes])
+            self.watch.note(list(map(failure_of, episodes)))
 
-    def _score(self, team: TeamLike, episodes: Sequence[Episode], runs: Sequence[ProgramRun]) -> None:
+    async def _run_all(
+        self,
+        team: Roster,
+        scheduler: Scheduler,
+        rows: Sequence[Mapping[str, Any]],
+        seeds: Sequence[int],
+        sampling: TeamSampling,
+    ) -> list[ProgramRun]:
+        numbers, runs = iter(range(len(rows))), {}
+
+        async def run_in_turn() -> None:
+            for number in numbers:
+                run = runs[number] = ProgramRun(team, Caller(scheduler, number), sampling, seeds[number])
+                await run.play(self.program, rows[number])
+                if run.fault:  # no program is to blame, and a reward that it made of this would teach nonsense
+                    raise run.fault
+
+        count = min(team.settings.max_concurrent_rollouts or rollouts_that_fit(), len(rows))
+        workers = [asyncio.create_task(run_in_turn()) for _ in range(count)]
+        try:
+            await asyncio.gather(*workers)
+        finally:
+            for worker in workers:
+                worker.cancel()
+        return [runs[number] for number in range(len(rows))]
+
+    def _score(self, team: Roster, episodes: Sequence[Episode], runs: Sequence[ProgramRun]) -> None:
         names, answered = [agent.name for agent in team.agents], []
         for episode, run in zip(episodes, runs, strict=True):
-            episode.calls = [turn for _, turn in run.calls]
+            episode.calls = run.calls
             step = Step("", _turn_per_agent(names, run.calls), context=_opening(episode))
             episode.steps, episode.failure = [step], run.failure
+            if run.failure and isinstance(run.refusal, PromptTooLongError):
+                episode.overflow = str(run.refusal)
             if not (run.failure or run.calls):
-                episode.failure = (
-                    "The program got no reply from any agent. Call them through the client it is given."
-                )
+                episode.failure = NO_CALLS
             elif isinstance(run.returned, str):
                 step.outcome = run.returned
                 answered.append(episode)
@@ -121,8 +108,6 @@ class ProgramTask:
             if episode.failure:
                 _reward(episode.steps[0], dict.fromkeys(names, least))
                 episode.steps[0].rewards = dict.fromkeys(answered[0].steps[0].rewards if answered else (), least)
-            for turn in episode.calls:
-                turn.reward = episode.steps[0].agent_rewards[turn.agent]
 
     def _score_answers(self, episodes: Sequence[Episode], names: Sequence[str]) -> None:
         if self.rewards is None or not episodes:
@@ -155,15 +140,15 @@ def with_prompt(row: Mapping[str, Any], settings: TeamSettings) -> Mapping[str, 
 
 
 def _opening(episode: Episode) -> str:
-    prompt = episode.row.get("prompt") or next((turn.prompt for turn in episode.calls), "")
+    prompt = episode.row.get("prompt") or next((call.prompt for call in episode.calls), "")
     return flatten(prompt) if isinstance(prompt, str | list) else str(prompt)
 
 
-def _turn_per_agent(names: Sequence[str], calls: Sequence[tuple[int, Turn]]) -> list[Turn]:
+def _turn_per_agent(names: Sequence[str], calls: Sequence[Call]) -> list[Turn]:
     """An agent's calls share its one reward, so they are one turn. Their order must not depend on timing."""
-    ordered = [turn for _, turn in sorted(calls, key=lambda call: (len(flatten(call[1].prompt)), call[0]))]
-    by_agent = ([turn for turn in ordered if turn.agent == name] for name in names)
-    return [replace(own[-1], earlier=[turn.completion for turn in own[:-1]]) for own in by_agent if own]
+    ordered = sorted(calls, key=lambda call: (len(flatten(call.prompt)), call.request.seed))
+    by_agent = ([call for call in ordered if call.agent == name] for name in names)
+    return [Turn(own, own[-1].prompt) for own in by_agent if own]
 
 
 def _rewards_in(returned: Any, names: Sequence[str]) -> dict[str, float]:
@@ -190,7 +175,7 @@ def _reward(step: Step, rewards: dict[str, float]) -> None:
 
 
 def _submission(episode: Episode) -> Submission:
-    [step], said = episode.steps, [turn.completion for turn in episode.calls]
+    [step], said = episode.steps, [call.completion for call in episode.calls]
     tokens = next((each.span.tokens for each in said if each.text == step.outcome), ())
     row = {**episode.row, "prompt": episode.row.get("prompt") or step.context}
     texts = [turn.completion.text for turn in step.turns]

@@ -12,7 +12,7 @@ from dice.engine.model.precision import agree, check_range
 from dice.engine.model.routing import Routes
 from dice.engine.records import Span
 from dice.engine.runners.attention import IMPLEMENTATION
-from dice.engine.runners.base import Draft, Runner
+from dice.engine.runners.base import DecodeSequence, Runner
 from dice.engine.runners.cache import LayerShape
 from dice.engine.runners.packed import PackedRunner
 from dice.engine.runners.padded import CausalRunner, Seq2SeqRunner
@@ -35,8 +35,8 @@ def choose_runner(hooks: Hooks, head: Head, device: torch.device) -> Runner:
     if not obstacle:
         return packed
     logger.warning(
-        "%s %s, so training reads each prompt once per sample, and new rows cannot join a running batch. "
-        "The results are the same, but slower.",
+        "%s %s, so training reads each prompt once per sample, there is no prefix cache, and new rows cannot "
+        "join a running batch. The results are the same, but slower.",
         type(model).__name__,
         obstacle,
     )
@@ -63,8 +63,10 @@ def _obstacle_in_trial(model: Any, general: Runner, packed: PackedRunner, dtype:
     try:
         if not agree(packed.states(_PROBES), expected, dtype):
             obstacle = "mixes tokens outside attention"
-        elif _survey(packed) != _windows_in_config(model, len(packed.shapes)):
+        elif (seen := _watch_attention(packed)).windows != _windows_in_config(model, len(packed.shapes)):
             obstacle = "does not tell attention of its sliding window"
+        elif len(set(seen.layers)) < len(seen.layers):  # `Context` knows keys and values by their layer
+            obstacle = "runs an attention layer twice"
         elif not any(_decodes(packed, joins_siblings, expected, dtype) for joins_siblings in (True, False)):
             obstacle = "gives other values when it decodes from a shared cache"
         else:
@@ -76,25 +78,27 @@ def _obstacle_in_trial(model: Any, general: Runner, packed: PackedRunner, dtype:
     return obstacle
 
 
-class _Survey:
+class _AttentionCalls:
     """A layout that notes what each attention layer is given."""
 
     def __init__(self) -> None:
         self.shapes: list[LayerShape] = []
         self.windows: list[int | None] = []
+        self.layers: list[Any] = []
 
     def attend(self, layer: Any, query: Tensor, key: Tensor, value: Tensor, *terms: Any) -> Tensor:
         self.shapes.append(LayerShape(key.shape[1], key.shape[2], value.shape[2], value.dtype))
         self.windows.append(terms[1])
+        self.layers.append(layer)
         return value.new_zeros(*query.shape[:2], value.shape[2])
 
 
-def _survey(packed: PackedRunner) -> list[int | None]:
-    """Tell the runner what its cache must hold. Returns each layer's window."""
-    survey = _Survey()
-    packed.run(Pass(Routes.of([None], packed.device)), packed.tensor([5]), packed.tensor([0]), survey)
-    packed.shapes = survey.shapes
-    return survey.windows
+def _watch_attention(packed: PackedRunner) -> _AttentionCalls:
+    """It also tells the runner what its cache must hold."""
+    calls = _AttentionCalls()
+    packed.run(Pass(Routes.of([None], packed.device)), packed.tensor([5]), packed.tensor([0]), calls)
+    packed.shapes = calls.shapes
+    return calls
 
 
 def _windows_in_config(model: Any, layers: int) -> list[int | None]:
@@ -109,16 +113,16 @@ def _decodes(packed: PackedRunner, joins_siblings: bool, expected: Tensor, dtype
     """Whether writing the probes token by token gives the states that reading them did."""
     packed.hooks.group_linears(joins_siblings)
     decoder = packed.decoder(EngineSettings(generation_batch_tokens=1024))
-    spans = {Draft(span._replace(tokens=()), len(span.tokens)): span for span in _PROBES}
-    drafts = list(spans)
-    decoder.admit(drafts, pass_tokens=1024)
+    spans = {DecodeSequence(span._replace(tokens=()), len(span.tokens)): span for span in _PROBES}
+    sequences = list(spans)
+    decoder.admit(sequences, pass_tokens=1024)
     try:
-        states = [decoder.prefill(drafts)]
+        states = [decoder.prefill(sequences)]
         for step in range(len(_PROBES[0].tokens) - 1):
-            for draft, span in spans.items():
-                draft.tokens.append(span.tokens[step])
+            for sequence, span in spans.items():
+                sequence.tokens.append(span.tokens[step])
             decoder.make_room()
-            states.append(decoder.step(drafts))
+            states.append(decoder.step(sequences))
     except _FAILURES:
         if not joins_siblings:
             raise

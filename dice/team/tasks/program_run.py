@@ -15,17 +15,19 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+from dice.chat.endpoint import OnText
+from dice.chat.loopback import loopback
+from dice.chat.protocol import Answer, ApiError, ChatRequest
+from dice.engine.scheduler import Caller
+from dice.errors import UserError, first_line
 from dice.seeds import derive_seed
-from dice.tasks.awaiting import start
-from dice.team.episode import Turn
-from dice.team.programs.calls import Call, make_call
-from dice.team.programs.endpoint import OnText
-from dice.team.programs.loopback import loopback
-from dice.team.programs.protocol import Answer, ApiError, ChatRequest
+from dice.tasks.event_loop import start
+from dice.team.calls import make_call
+from dice.team.episode import Call
 from dice.team.prompts import AgentContext
-from dice.team.rollout import TeamLike
+from dice.team.roster import Roster
 from dice.team.settings import TeamSampling
-from dice.team.turns import Cue
+from dice.team.turns import AgentRequest
 
 Program = Callable[[Any, Any], Any]  # takes a row and an OpenAI client
 
@@ -33,14 +35,16 @@ Program = Callable[[Any, Any], Any]  # takes a row and an OpenAI client
 class ProgramRun:
     """All of its methods run on the loopback's loop. The program runs elsewhere."""
 
-    def __init__(self, team: TeamLike, put: Callable[[Call], None], sampling: TeamSampling, seed: int):
-        self.team, self.put, self.sampling, self.seed = team, put, sampling, seed
+    def __init__(self, team: Roster, caller: Caller, sampling: TeamSampling, seed: int):
+        self.team, self.caller, self.sampling, self.seed = team, caller, sampling, seed
         self.names = [agent.name for agent in team.agents]
-        self.calls: list[tuple[int, Turn]] = []  # each answered one with its seed, in the order of the replies
+        self.calls: list[Call] = []  # those that were answered, in the order of the replies
         self.returned: Any = None
         self.failure: str | None = None  # what went wrong, with a traceback if there is one
+        self.refusal: UserError | None = None  # why a call was refused, unless a later one was answered
+        self.fault: Exception | None = None  # of a model or a server, which ends the run
         self._places = Counter[str]()
-        self._open: set[Call] = set()
+        self._open = 0  # calls
         self._own_seconds, self._since = 0.0, time.monotonic()
         self._stopped: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
 
@@ -61,31 +65,44 @@ class ProgramRun:
                     )
             finally:
                 if not ended.done():
+                    loopback().give_up_on(client.api_key)
                     running.stop()
                 self._stopped.cancel()
-                for call in self._open:
-                    call.reply.cancel()
+                self.caller.leave()
 
     async def answer(self, request: ChatRequest, on_text: OnText | None) -> Answer:
         limit = self.team.settings.max_program_calls
-        if self._places.total() >= limit and not self._stopped.done():
-            self.failure = f"The program made more than max_program_calls={limit} calls."
-            self._stopped.set_result(None)
+        if self._places.total() >= limit:
+            self._stop(f"The program made more than max_program_calls={limit} calls.")
         if self._stopped.done():
             raise ApiError(400, self.failure or "This rollout has ended.", "rollout_ended")
-        call = Call(self._cue(request), request, on_text)
         self._count_time()
-        self._open.add(call)
+        self._open += 1
         try:
-            answer, turns = await make_call(self.team, self.put, call)
+            answer, calls = await make_call(self.team, self.caller, self._agent_request(request), request, on_text)
+        except UserError as error:
+            self.refusal = error
+            raise
+        except ApiError:
+            raise
+        except Exception as error:
+            if not self._stopped.done():
+                self.fault = error
+            self._stop(f"An agent could not answer. {first_line(error)}")
+            raise ApiError(400, "This rollout has ended.", "rollout_ended") from None
         finally:
             self._count_time()
-            self._open.remove(call)
+            self._open -= 1
         if not self._stopped.done():
-            self.calls += [(call.cue.seed + index, turn) for index, turn in enumerate(turns)]
+            self.calls, self.refusal = [*self.calls, *calls], None
         return answer
 
-    def _cue(self, request: ChatRequest) -> Cue:
+    def _stop(self, failure: str) -> None:
+        if not self._stopped.done():
+            self.failure = failure
+            self._stopped.set_result(None)
+
+    def _agent_request(self, request: ChatRequest) -> AgentRequest:
         """A call's place is what it asks, and how often that was asked before. Timing changes neither."""
         agent = self.team.agents[self.names.index(request.model)]
         place = repr([agent.name, request.seed, [(message.role, message.content) for message in request.messages]])
@@ -94,7 +111,7 @@ class ProgramRun:
         explores = self.sampling.is_training and agent in self.team.settings.trained_agents
         sampling = request.sampling(self.sampling.of(agent.name), keeps_distribution=explores)
         seed = derive_seed(self.seed, place, self._places[place])
-        return Cue(agent, AgentContext(request.chat), "", sampling, seed, may_use_tools=False)
+        return AgentRequest(agent, AgentContext(request.chat), "", sampling, seed, may_use_tools=False)
 
     def _count_time(self) -> float:
         """The seconds in which no call was open. A slow engine is not the program's fault."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from statistics import fmean
+from typing import Any
 
 from dice.engine.records import Prompt, Request, Sampling
 from dice.seeds import derive_seed
@@ -13,18 +14,24 @@ from dice.tasks.referee import Referee
 from dice.team.coordinator import consult
 from dice.team.episode import Episode
 from dice.team.prompts import AgentContext, Scene, as_prompt
-from dice.team.rollout import TeamLike
+from dice.team.roster import Roster
 from dice.team.settings import TeamSettings
+from dice.team.tasks.base import SceneTask
 
 
 @dataclass
-class EnvironmentTask:
+class EnvironmentTask(SceneTask):
     environment: EnvironmentFactory
     keeps_copies: bool = False  # of the environment before each step, so that `Step.replay` works
 
-    def scenes(
-        self, team: TeamLike, episodes: Sequence[Episode], seeds: Sequence[int]
-    ) -> Iterator[dict[int, Scene]]:
+    rewards, reads_rows_as_given = None, True
+
+    def check(self, row: Mapping[str, Any], settings: TeamSettings, try_rewards: bool = False) -> None:
+        referee = Referee(self.environment, row, [agent.name for agent in settings.members], seed=0)
+        if try_rewards:  # with a first move
+            referee.step({name: (seen.choices or ["0"])[0] for name, seen in referee.observations.items()})
+
+    def scenes(self, team: Roster, episodes: Sequence[Episode], seeds: Sequence[int]) -> Iterator[dict[int, Scene]]:
         matches = [_Match(self.environment, team.settings, *pair) for pair in zip(episodes, seeds, strict=True)]
         _let_host_reply(team, matches)
         for _ in range(team.settings.max_episode_steps):
@@ -37,12 +44,12 @@ class EnvironmentTask:
             _let_host_reply(team, matches)
 
 
-def _let_host_reply(team: TeamLike, matches: Sequence["_Match"]) -> None:
+def _let_host_reply(team: Roster, matches: Sequence["_Match"]) -> None:
     while waiting := [match for match in matches if HOST in match.referee.observations]:
         requests = [match.host_request() for match in waiting]
         for match, reply in zip(waiting, consult(team, requests), strict=True):
             for step in match.episode.steps[-1:]:
-                step.overhead.append(reply)
+                step.host_replies.append(reply)
             match.advance({HOST: reply.text})
 
 

@@ -30,7 +30,7 @@ def _if_there_is_room(rows: int, like: Tensor) -> Tensor | None:
         return None
 
 
-class Tape:
+class LayerCache:
     """Rows of several tensors, appended pass by pass. A row's position is its slot.
 
     A tensor that does not fit in `capacity` rows, or in the `room` that is left, is not kept.
@@ -86,8 +86,8 @@ class Tape:
         return _if_there_is_room(self.capacity, values)
 
 
-class HostTape(Tape):
-    """A tape in the host's memory, which grows as it is written."""
+class HostCache(LayerCache):
+    """One in the host's memory, which grows as it is written."""
 
     def _buffer(self, key: Hashable, values: Tensor) -> Tensor:
         old = self.buffers.get(key)
@@ -134,8 +134,8 @@ class KeptLogits:
         return held
 
 
-class Trace:
-    """The record of one `generate` call. It is right only until an adapter changes.
+class ActivationCache:
+    """What one running batch computed. It is right only until an adapter changes.
 
     It takes at most `room` bytes of the device, and spends them where a byte saves most: on the policy's logits,
     then on the reference's, then on the layers.
@@ -149,18 +149,24 @@ class Trace:
 
     def __init__(self, room: float, new_tokens: int, row_bytes: int, fed_tokens: int):
         rows = int(room // row_bytes)
-        self.decisions = HostTape(new_tokens)  # "states", a slot for each sampled token
+        self.decisions = HostCache(new_tokens)  # "states", a slot for each sampled token
         self.logits = KeptLogits(min(new_tokens, rows))  # by those slots
         self.reference_rows = min(new_tokens, rows - self.logits.capacity)
         room -= 2 * new_tokens * row_bytes
         # Each frozen linear layer's output, a slot for each token fed in.
-        self.layers = Tape(fed_tokens, room) if fed_tokens and room > 0 else None
+        self.layers = LayerCache(fed_tokens, room) if fed_tokens and room > 0 else None
 
     def add_decisions(self, states: Tensor, raw_logits: Tensor) -> range:
         slots = self.decisions.advance(len(states))
         self.decisions.write("states", states)
         self.logits.write(slots.start, raw_logits)
         return slots
+
+    def add_span(self, span: Span, decision_slots: list[int], layer_slots: list[int]) -> None:
+        """A finished answer. It has no `layer_slots` if some of its tokens were read before this cache was made."""
+        self.decisions.slots[span] = decision_slots
+        if self.layers and layer_slots:
+            self.layers.slots[span] = layer_slots
 
     def release(self) -> bool:
         """Give up what is on the device. Returns whether there was anything."""

@@ -9,13 +9,13 @@ from typing import Any
 from dice.engine.records import Prompt
 from dice.errors import UserError, blaming, suggest
 from dice.tasks.answers import grouping_for
-from dice.tasks.awaiting import start
+from dice.tasks.event_loop import start
 from dice.tasks.rewards import RewardFunc, Rewards
-from dice.team.dataset_task import DatasetTask
 from dice.team.episode import Episode
 from dice.team.prompts import Scene, scene_of
-from dice.team.rollout import TeamLike
+from dice.team.roster import Roster
 from dice.team.settings import TeamSettings
+from dice.team.tasks.dataset import DatasetTask
 from dice.team.tools import Tools, Workspace
 
 Factory = Callable[[], Any]
@@ -26,6 +26,8 @@ _MEND = "It is made with no arguments, and `reset` gets the row's columns as key
 
 class ToolEnvironmentTask(DatasetTask):
     """Each agent of each rollout works in an instance of its own. Instances are made once, and reset often."""
+
+    has_ready_prompts, reads_rows_as_given = False, True
 
     def __init__(
         self,
@@ -52,15 +54,13 @@ class ToolEnvironmentTask(DatasetTask):
     def can_rescore(self) -> bool:
         return False
 
-    def check(self, row: Mapping[str, Any], settings: TeamSettings) -> None:
-        """Whether a row can be played and scored, as far as is known before a reset."""
+    def check(self, row: Mapping[str, Any], settings: TeamSettings, try_rewards: bool = False) -> None:
+        """As far as is known before a reset."""
         self._name_for(row)
         scene_of({"prompt": _NO_PROMPT, **row}, settings)
         self.rewards.check_columns([*row, "environments"])
 
-    def scenes(
-        self, team: TeamLike, episodes: Sequence[Episode], seeds: Sequence[int]
-    ) -> Iterator[dict[int, Scene]]:
+    def scenes(self, team: Roster, episodes: Sequence[Episode], seeds: Sequence[int]) -> Iterator[dict[int, Scene]]:
         taken, scenes = Counter[Any](), {}
         for index, episode in enumerate(episodes):
             row, name = episode.row, self._name_for(episode.row)

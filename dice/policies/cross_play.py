@@ -3,19 +3,19 @@
 import random
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from dice.engine.decoding.text import flatten
 from dice.engine.records import Completion, Request, Sampling, Span
 from dice.errors import UserError, blaming
 from dice.seeds import derive_seed
-from dice.tasks.environment import TEAM, EnvironmentFactory
+from dice.tasks.environment import TEAM
 from dice.team.aggregation import majority_vote, outcome_of
-from dice.team.environment_task import EnvironmentTask
-from dice.team.episode import Episode, Step, Turn
+from dice.team.episode import Call, Episode, Step, Turn
 from dice.team.prompts import Scene, as_prompt
 from dice.team.settings import TeamSettings
+from dice.team.tasks.environment import EnvironmentTask
 from dice.team.team import Team
 
 
@@ -55,7 +55,7 @@ class Table:
                         player, environment, mover, view.choices, derive_seed(seed, seat, uses[seed])
                     )
                     said = Completion(move, Span(None, (), ()), (), "stop", prompt_tokens=0, completion_tokens=0)
-                    step.turns.append(Turn(seat, view.task, sampling, said))
+                    step.turns.append(Turn([Call(seat, Request(view.task, sampling=sampling), said)], view.task))
             step.turns.sort(key=lambda turn: order.index(turn.agent))
             step.outcome = outcome_of(step.turns, majority_vote)
         return steps
@@ -76,15 +76,12 @@ class Table:
                 parts[i] = Scene(scene.task and as_prompt(flatten(scene.task), team.settings), views, False)
         for i, made in zip(parts, team.act(list(parts.values()), [seeds[i] for i in parts], sampling), strict=True):
             steps[i].message = "\n".join(filter(None, [steps[i].message, made.message]))
-            steps[i].turns += [replace(turn, agent=seats[turn.agent]) for turn in made.turns]
+            steps[i].turns += [turn.copy(agent=seats[turn.agent]) for turn in made.turns]
             steps[i].overhead += made.overhead
 
 
-@dataclass
-class SeatedMatches:
+class SeatedMatches(EnvironmentTask):
     """A task that hands the table its environments, which the scripted players read."""
-
-    environment: EnvironmentFactory
 
     def scenes(self, team: Any, episodes: Sequence[Episode], seeds: Sequence[int]) -> Iterator[dict[int, Scene]]:
         made = []  # one for each episode, in order

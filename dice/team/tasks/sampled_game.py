@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby, product
 
 import numpy as np
 
 from dice.tasks.answers import Grouping
 from dice.team.aggregation import outcome_of
-from dice.team.dataset_task import DatasetTask
 from dice.team.episode import Episode, Step, Turn
-from dice.team.rollout import TeamLike
+from dice.team.roster import Roster
+from dice.team.tasks.dataset import DatasetTask
 
 MAX_READ_OUTCOMES = 32  # for each prompt, in a reading of stability
 
@@ -25,7 +25,7 @@ class SampledGame:
 
 
 def sampled_games(
-    team: TeamLike, task: DatasetTask, episodes: Sequence[Episode], players: Collection[str]
+    team: Roster, task: DatasetTask, episodes: Sequence[Episode], players: Collection[str]
 ) -> list[SampledGame]:
     """Each prompt's game among the commonest final answers. Agents that are not `players` give their commonest."""
     if not task.can_rescore:
@@ -43,7 +43,7 @@ def sampled_games(
 
 
 def recombine(
-    team: TeamLike, task: DatasetTask, episodes: Sequence[Episode], max_outcomes: int, seeds: Sequence[int]
+    team: Roster, task: DatasetTask, episodes: Sequence[Episode], max_outcomes: int, seeds: Sequence[int]
 ) -> None:
     """Credit each answer with its mean reward against the teammates' samples: same mean, less noise."""
     groups = _groups(episodes)
@@ -108,7 +108,7 @@ def _trimmed(table: list[Answers], seats: Sequence[int]) -> list[Answers]:
 
 
 def _score(
-    team: TeamLike,
+    team: Roster,
     task: DatasetTask,
     groups: Sequence[Sequence[Episode]],
     lineups: Sequence[Sequence[Sequence[Turn]]],
@@ -116,7 +116,9 @@ def _score(
     """For each group, the rewards `[lineups, agents]`. All go to the reward functions in one call."""
     steps = [
         [
-            Step("", list(map(replace, lineup)), outcome_of(lineup, team.aggregate, group[0].steps[0].grouping))
+            Step(
+                "", [turn.copy() for turn in lineup], outcome_of(lineup, team.aggregate, group[0].steps[0].grouping)
+            )
             for lineup in each
         ]
         for group, each in zip(groups, lineups, strict=True)

@@ -2,14 +2,13 @@
 
 import json
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 from uuid import uuid4
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
 
 from dice.engine.records import Sampling
-from dice.team.episode import Usage
 
 _TINY = 1e-4  # a smaller temperature or top_p means greedy, and would overflow
 
@@ -132,6 +131,11 @@ class ChatRequest(BaseModel):
     # Our own.
     columns: dict[str, Any] = {}
     raw: bool = False
+    _reply_id: str = PrivateAttr(default_factory=lambda: f"chatcmpl-{uuid4().hex}")
+
+    @property
+    def reply_id(self) -> str:
+        return self._reply_id
 
     @property
     def chat(self) -> list[dict[str, Any]]:
@@ -208,14 +212,16 @@ class Choice:
 @dataclass(frozen=True)
 class Answer:
     choices: list[Choice]
-    usage: Usage
+    prompt_tokens: int
+    completion_tokens: int
+    cached_tokens: int = 0  # of the prompt's
 
 
 class Response:
     """The response to one request: `whole`, or as server-sent events, from `text` and then `rest`."""
 
     def __init__(self, request: ChatRequest):
-        self._head = {"id": f"chatcmpl-{uuid4().hex}", "created": int(time.time()), "model": request.model}
+        self._head = {"id": request.reply_id, "created": int(time.time()), "model": request.model}
         self._ends_with_usage = bool(request.stream_options and request.stream_options.include_usage)
         self._sent: dict[int, str] = {}
 
@@ -261,5 +267,10 @@ def event(data: dict[str, Any]) -> str:
     return f"data: {json.dumps(data)}\n\n"
 
 
-def _usage(answer: Answer) -> dict[str, int]:
-    return {**asdict(answer.usage), "total_tokens": answer.usage.total_tokens}
+def _usage(answer: Answer) -> dict[str, Any]:
+    return {
+        "prompt_tokens": answer.prompt_tokens,
+        "completion_tokens": answer.completion_tokens,
+        "total_tokens": answer.prompt_tokens + answer.completion_tokens,
+        "prompt_tokens_details": {"cached_tokens": answer.cached_tokens},
+    }

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, Protocol
 
 from starlette.applications import Starlette
@@ -12,9 +12,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
+from dice.chat import protocol
+from dice.chat.protocol import Answer, ApiError, ChatRequest
 from dice.errors import ServerError, UserError
-from dice.team.programs import protocol
-from dice.team.programs.protocol import Answer, ApiError, ChatRequest
 
 logger = logging.getLogger(__name__)
 
@@ -32,8 +32,10 @@ class Backend(Protocol):
         ...
 
 
-def make_endpoint(admit: Callable[[Request], Backend], max_body_bytes: int) -> Starlette:
-    """`admit` finds who answers a request, or refuses it with an `ApiError`."""
+Admit = Callable[[Request], Awaitable[Backend]]  # finds who answers a request, or refuses it with an `ApiError`
+
+
+def make_endpoint(admit: Admit, max_body_bytes: int) -> Starlette:
     api = _Api(admit, max_body_bytes)
     routes = [
         Route("/health", lambda _: Response()),
@@ -52,20 +54,20 @@ def bearer_key(request: Request) -> str:
 
 
 class _Api:
-    def __init__(self, admit: Callable[[Request], Backend], max_body_bytes: int):
+    def __init__(self, admit: Admit, max_body_bytes: int):
         self.admit, self.max_body_bytes = admit, max_body_bytes
         self.entry = {"object": "model", "created": int(time.time()), "owned_by": "dice"}
 
     async def models(self, request: Request) -> Response:
-        entries = [{"id": name, **self.entry} for name in self.admit(request).names]
+        entries = [{"id": name, **self.entry} for name in (await self.admit(request)).names]
         return JSONResponse({"object": "list", "data": entries})
 
     async def model(self, request: Request) -> Response:
-        _check_name(name := request.path_params["name"], self.admit(request))
+        _check_name(name := request.path_params["name"], await self.admit(request))
         return JSONResponse({"id": name, **self.entry})
 
     async def chat(self, request: Request) -> Response:
-        backend = self.admit(request)
+        backend = await self.admit(request)
         chat = protocol.parse(await self._body(request))
         _check_name(chat.model, backend)
         loop, response = asyncio.get_running_loop(), protocol.Response(chat)
