@@ -25,7 +25,7 @@ def choice_of(made: Completion, asked: ChatRequest, seed: int, index: int, codec
     tool_calls = [
         {
             # An id may reach a later prompt, so it must repeat with the seed. Mistral wants nine characters.
-            "id": f"{derive_seed(seed, index, place):016x}"[-9:],
+            "id": each.id or f"{derive_seed(seed, index, place):016x}"[-9:],
             "type": "function",
             "function": {"name": each.name, "arguments": json.dumps(each.arguments, ensure_ascii=False)},
         }

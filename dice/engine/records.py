@@ -59,6 +59,8 @@ class Request:
 class ToolCall:
     name: str
     arguments: dict[str, Any] = field(hash=False)
+    # Keep it as the call's id in the chat: by it a server's engine finds the thought that it must send back.
+    id: str = field(default="", compare=False, repr=False)
 
 
 class Span(NamedTuple):

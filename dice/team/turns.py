@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -164,11 +164,14 @@ def _go_on(request: Request, turn: Turn, calls: Calls, outputs: Sequence[str]) -
     reply, ran = turn.completion, [(call, output) for call, output in zip(calls, outputs, strict=True) if call]
     said: dict[str, Any] = {"role": "assistant", "content": reply.content}
     if ran:
-        said["tool_calls"] = [{"type": "function", "function": asdict(call)} for call, _ in ran]
+        functions = [{"name": call.name, "arguments": deepcopy(call.arguments)} for call, _ in ran]
+        said["tool_calls"] = [{"type": "function", "function": function} for function in functions]
         said |= {"reasoning_content": reply.thought} if reply.thought else {}
     answers = [{"role": "tool", "name": call.name, "content": output} for call, output in ran]
     messages = [said, *(answers or [{"role": "user", "content": _UNREAD}])]
     turn.exchange += deepcopy(messages)
+    for written, (call, _) in zip(said.get("tool_calls", ()), ran, strict=True):
+        written |= {"id": call.id} if call.id else {}  # not in the exchange, where equal turns must look equal
     if request.tools and not isinstance(request.prompt, str):
         return [*request.prompt, *messages]
     return continued(request.prompt, reply.text, response_text(outputs))
