@@ -24,7 +24,7 @@ class StandIn(ThreadingHTTPServer):
         self.lock, self.model_lock = threading.Lock(), threading.Lock()
         self.engine, self.loaded = None, set()
         self.ignored = None  # a layer's name, whose weights an adapter loses as it is loaded
-        self.rule = lambda body: None  # may give a status and a reply in place of the usual ones
+        self.rule = lambda body: None  # may give a status, a reply and headers in place of the usual ones
 
     def answer(self, path, body):
         if path.endswith("chat/completions"):
@@ -77,17 +77,19 @@ class _Handler(BaseHTTPRequestHandler):
         if isinstance(fault, int):
             return self._send(fault, json.dumps({"error": {"message": f"bad {self.headers['Authorization']}"}}))
         if ruled := server.rule(body):
-            return self._send(ruled[0], json.dumps(ruled[1]))
+            return self._send(ruled[0], json.dumps(ruled[1]), headers=ruled[2] if len(ruled) > 2 else None)
         broken = {"cut": '{"choices": [', "half": '{"choices": [', "empty": "", "no choices": '{"choices": []}'}
         text = broken[fault] if fault in broken else json.dumps(server.answer(self.path, body))
         return self._send(200, text, missing=100 * (fault == "cut"))
 
-    def _send(self, status, text, missing=0):
+    def _send(self, status, text, missing=0, headers=None):
+        usual = {"Retry-After": "1" if status == 429 else "0.01"}
         with suppress(ConnectionError):
             self.send_response(status)
             self.send_header("Content-Type", "application/json")
             self.send_header("Content-Length", str(len(text) + missing))
-            self.send_header("Retry-After", "1" if status == 429 else "0.01")
+            for name, value in (usual if headers is None else headers).items():
+                self.send_header(name, value)
             self.end_headers()
             self.wfile.write(text.encode())
 

@@ -62,7 +62,8 @@ class Server(Options):
     timeout: Positive = 600.0
     """The seconds to wait for a reply."""
     max_retries: Natural = 5
-    """How many times to retry after a 429, a 5xx, a timeout, or a cut or empty reply. Retry-After is honoured."""
+    """How many times to retry after a 429, a 5xx, a timeout, or a reply that is cut, empty or reports an error.
+    A retry waits as long as the service asks. If it names no time, five retries outlast a limit by the minute."""
     extra_body: dict[str, Any] = field(default_factory=dict)
     """More fields for every request. `None` leaves a field out, as in `{seed: null}`. `{logprobs: true}` lets
     `best_of_n` rank a chat server's answers."""

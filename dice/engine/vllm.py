@@ -45,7 +45,7 @@ def _are_same(ours: list[float], theirs: list[float]) -> bool:
 
 
 def _is_masked(request: Request) -> bool:
-    return bool(request.choices or request.schema or request.must_call)
+    return bool(request.choices or request.schema is not None or request.must_call)
 
 
 class VLLMEngine:
@@ -167,6 +167,7 @@ class VLLMEngine:
             reply: Any = self.connection.client.completions.create(
                 model=model, prompt=list(prompt), extra_body=body
             )
+            self.connection.check_for_error(reply)
             whole = [c for c in reply.choices if len(c.token_ids) == len(c.logprobs.token_logprobs) > 0]
             if len(whole) != fields.get("n", 1):
                 raise IndexError("some samples are missing or cut")
