@@ -42,6 +42,12 @@ def after_thinking(reply: str) -> str:
     return split_thought(reply)[1]
 
 
+def began_in_thought(reply: str) -> bool:
+    """Whether a reply ends a thought that it did not open, as it does when the prompt has opened one."""
+    end = _END.search(reply)
+    return end is not None and not _START.search(reply, 0, end.start())
+
+
 def unfinished_thought(reply: str) -> str:
     """The thought in which a reply was cut off, from its opening mark. It is empty if there is none."""
     rest = _END.split(reply)[-1]

@@ -1,5 +1,6 @@
 """Chat messages in their many forms, and the templates that turn them into text."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -11,12 +12,16 @@ from dice.engine.decoding.tool_prompts import Schemas
 from dice.engine.records import ToolCall
 from dice.errors import UserError, first_line
 
+logger = logging.getLogger(__name__)
+
 Messages = list[dict[str, Any]]
 
 _INSTRUCTING = ("system", "developer")
 _TEXT_PARTS = ("text", "input_text", "output_text")
+_QUESTION = {"role": "user", "content": "?"}
 _PROBE = "dice probe"
 _PROBE_CALLS = (ToolCall("first_probe", {"town": "Leeds 7", "days": 3}), ToolCall("second_probe", {"days": 4}))
+_PROBE_CODE = ToolCall("first_probe", {"town": '  it\'s "Leeds"\n\\n\n'})  # formats differ in what they escape
 _PROBE_TYPES = {"town": {"type": "string", "description": "?"}, "days": {"type": "integer", "description": "?"}}
 _PROBE_TOOLS = tool_prompts.whole_schemas(
     [{"name": call.name, "parameters": {"type": "object", "properties": _PROBE_TYPES}} for call in _PROBE_CALLS]
@@ -101,7 +106,7 @@ class ChatTemplate:
             messages = without_system_role(messages)
         try:
             return self._apply(messages, asks_for_reply, self._needs_parts, tools)
-        except (TemplateError, ValueError, TypeError) as error:
+        except (TemplateError, ValueError, TypeError, RecursionError) as error:
             raise UserError(f"The model's chat template refuses a prompt. ({first_line(error)})") from None
 
     def has_rendered(self, text: str) -> bool:
@@ -111,17 +116,31 @@ class ChatTemplate:
     @cached_property
     def call_format(self) -> CallFormat | None:
         """The format that reads back a call as the template writes it. None if it shows no tools, or none does."""
-        question = [{"role": "user", "content": "?"}]
-        asked, past = self._attempt(question, True, _PROBE_TOOLS), self._past_calls_among_tools
+        asked, past = self._attempt([_QUESTION], True, _PROBE_TOOLS), self._past_calls_among_tools
         if past is None or _PROBE_CALLS[0].name not in asked:
             return None
-        whole = self._attempt(past.fit(_probe_exchange(1))[:2], False, _PROBE_TOOLS)
+        replies = {call: self._written(call, asked, past) for call in (_PROBE_CALLS[0], _PROBE_CODE)}
+        inexact = None
+        for form in known_formats(self.tokenizer):
+            plain, code = (form.read(reply, _PROBE_TOOLS).calls == (call,) for call, reply in replies.items())
+            if plain and code:
+                return form
+            if plain and inexact is None:
+                inexact = form
+        if inexact:
+            logger.warning(
+                "In this model's format for tool calls, white space, quotes or backslashes in an argument may not "
+                "be read back as they were written. Check the calls of tools that take code."
+            )
+        return inexact
+
+    def _written(self, call: ToolCall, asked: str, past: _PastCalls) -> str:
+        """The reply that makes a call, as the template writes it after the prompt `asked`."""
+        whole = self._attempt(past.fit(_probe_exchange([call]))[:2], False, _PROBE_TOOLS)
         shared = os.path.commonprefix([asked, whole])  # noqa: RUF071
         # The two may part within a mark, as `<think>` and `<tool_call>` do.
         start = len(shared.rpartition("<")[0] if shared.rfind("<") > shared.rfind(">") else shared)
-        reply = whole[start:].rstrip().removesuffix(self.tokenizer.eos_token or "")
-        formats = known_formats(self.tokenizer)
-        return next((form for form in formats if form.read(reply, _PROBE_TOOLS).calls == _PROBE_CALLS[:1]), None)
+        return whole[start:].rstrip().removesuffix(self.tokenizer.eos_token or "")
 
     @cached_property
     def _past_calls(self) -> _PastCalls | None:
@@ -133,11 +152,11 @@ class ChatTemplate:
         return self._find_past_calls(_PROBE_TOOLS)
 
     def _find_past_calls(self, tools: Schemas) -> _PastCalls | None:
-        listed = self._attempt([{"role": "user", "content": "?"}], True, tools)
+        listed = self._attempt([_QUESTION], True, tools)
         for singly in (False, True):
             for as_json in (False, True):
                 past = _PastCalls(as_json, singly)
-                exchange = past.fit(_probe_exchange(2))
+                exchange = past.fit(_probe_exchange(_PROBE_CALLS))
                 for message in exchange:  # or an output's name would pass for its call
                     message.update({"name": "tool"} if message["role"] == "tool" else {})
                 shown = self._attempt(exchange, True, tools)
@@ -164,7 +183,7 @@ class ChatTemplate:
 
     def _try(self, role: str, as_parts: bool) -> str:
         """Some templates refuse what they do not know, and others drop it without a word."""
-        asked = [] if role == "user" else [{"role": "user", "content": "?"}]
+        asked = [] if role == "user" else [_QUESTION]
         try:
             return self._apply([{"role": role, "content": _PROBE}, *asked], True, as_parts)
         except Exception:  # a template is code, and may raise anything
@@ -191,7 +210,7 @@ class ChatTemplate:
         return [*self._try("user", self._needs_parts).partition(_PROBE)[2].split(), ""][0][:12]
 
 
-def _probe_exchange(count: int) -> Messages:
-    calls = [{"name": call.name, "arguments": call.arguments} for call in _PROBE_CALLS[:count]]
+def _probe_exchange(made: Sequence[ToolCall]) -> Messages:
+    calls = [{"name": call.name, "arguments": call.arguments} for call in made]
     outputs = [{"role": "tool", "content": _PROBE} for _ in calls]
-    return [{"role": "user", "content": "?"}, {"role": "assistant", "content": "", "tool_calls": calls}, *outputs]
+    return [_QUESTION, {"role": "assistant", "content": "", "tool_calls": calls}, *outputs]

@@ -12,11 +12,11 @@ from typing import Any, cast
 
 from dice.engine.decoding.chat import ChatTemplate, Messages, as_text_messages, text_of
 from dice.engine.decoding.grammar import Grammar, Grammars, reply_schema
-from dice.engine.decoding.tool_calls import CallFormat, with_reading
+from dice.engine.decoding.tool_calls import UNDER_GRAMMAR, CallFormat, with_reading
 from dice.engine.decoding.tool_prompts import Schemas, has_calls, in_our_words
 from dice.engine.records import Completion, Prompt, Request, Tokens
 from dice.errors import PromptTooLongError, UserError
-from dice.thoughts import CHANNEL_TOKENS, is_mark, unfinished_thought, with_think_tags
+from dice.thoughts import CHANNEL_TOKENS, is_mark, with_think_tags
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +28,13 @@ def flatten(prompt: Prompt, tools: Schemas = ()) -> str:
     if tools or (not isinstance(prompt, str) and has_calls(prompt)):
         prompt = in_our_words(prompt if isinstance(prompt, str) else as_text_messages(prompt), tools)
     return prompt if isinstance(prompt, str) else "\n\n".join(map(text_of, prompt))
+
+
+def stop_ids(tokenizer: Any, model: Any) -> list[int]:
+    """The tokens that end a reply. They are all that we take from the model's generation config."""
+    declared, size = model.generation_config.eos_token_id, model.get_output_embeddings().weight.shape[0]
+    stops = [tokenizer.eos_token_id, *(declared if isinstance(declared, list) else [declared])]
+    return [i for i in dict.fromkeys(stops) if i is not None and i < size]
 
 
 class Limits:
@@ -53,11 +60,8 @@ class Codec:
         self._may_warn = os.environ.get("RANK", "0") == "0"
         self.has_encoder: bool = model.config.is_encoder_decoder
         self.context: int | None = getattr(model.config.get_text_config(), "max_position_embeddings", None)
-        # The stop tokens are all that we take from the model's generation config.
-        declared = model.generation_config.eos_token_id
-        stops = [tokenizer.eos_token_id, *(declared if isinstance(declared, list) else [declared])]
-        self._vocab_size = size = model.get_output_embeddings().weight.shape[0]
-        self.stop_ids: list[int] = [i for i in dict.fromkeys(stops) if i is not None and i < size]
+        self._vocab_size = model.get_output_embeddings().weight.shape[0]
+        self.stop_ids = stop_ids(tokenizer, model)
 
     def encode(self, prompt: Prompt, tools: Schemas = ()) -> Tokens:
         if re.search("[\ud800-\udfff]", flatten(prompt, tools)):
@@ -132,17 +136,22 @@ class Codec:
 
     def with_calls(self, request: Request, made: Completion) -> Completion:
         """The completion with its tool calls read, if any were offered, and its JSON parted from its thought."""
-        if request.schema and "</think>" in made.text and self._opens_thought(made.span.prompt):
+        is_held = request.schema is not None
+        if is_held and "</think>" in made.text and self._opens_thought(made.span.prompt):
             thought, _, said = made.text.partition("</think>")
             made = replace(made, said=said, thought=thought.strip())
-        if not request.offered_tools or unfinished_thought(made.text):
+        if not request.offered_tools:
             return made
-        form = (self._is_chat(request.prompt) and self._template.call_format) or CallFormat()
-        if request.schema or request.must_call:  # a grammar writes calls as bare JSON
-            form = replace(form, is_bare=True)
+        if is_held or request.must_call:
+            form = UNDER_GRAMMAR
+        else:
+            form = (self._is_chat(request.prompt) and self._template.call_format) or CallFormat()
         tokens = made.span.tokens
-        text = self.tokenizer.decode(list(tokens[:-1] if tokens and tokens[-1] in self.stop_ids else tokens))
+        body = list(tokens[:-1] if tokens and tokens[-1] in self.stop_ids else tokens)
+        text = self.tokenizer.decode(body, clean_up_tokenization_spaces=False)  # which would make `cd .` into `cd.`
         text = text[: min((text.index(mark) for mark in request.sampling.stop if mark in text), default=None)]
+        if self._opens_thought(made.span.prompt):
+            text = f"<think>{text}"
         reading = form.read(text, request.offered_tools, made.finish_reason == "length")
         return with_reading(made, reading._replace(content=self._special_marks.sub("", reading.content).strip()))
 

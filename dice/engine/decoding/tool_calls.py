@@ -1,48 +1,25 @@
 """Reading the tool calls in a reply, in the format that the model was trained to write."""
 
-import json
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from dice.engine.decoding.tool_prompts import Schemas, as_call, whole_schemas
+from dice.engine.decoding.call_syntax import (
+    BARE_JSON,
+    CUT,
+    FAMILIES,
+    MARKED_JSON,
+    Calls,
+    Parameters,
+    Syntax,
+    declared,
+)
+from dice.engine.decoding.call_values import Cursor
+from dice.engine.decoding.tool_prompts import Schemas, whole_schemas
 from dice.engine.records import Completion, ToolCall
-from dice.thoughts import split_thought
-
-_OPENING = re.compile(r"<tool_call>|<\|tool_call\|>|<\|python_tag\|>|\[TOOL_CALLS\]")
-_CLOSING = re.compile(r"\s*</tool_call>")
-_FUNCTION = {"type": "function", "function": {"name": "{name}", "arguments": "{content}"}}
-_JSON_ARGUMENTS = {"repeats": True, "content": "json", "transform": _FUNCTION}
-
-# Response templates that TRL lacks. Mistral's calls have no closing mark.
-_MISTRAL = {
-    "start_anchor": "[/INST]",
-    "fields": {
-        "content": {"content": "text"},
-        "tool_calls": {
-            "open_pattern": r"\[TOOL_CALLS\](?P<name>[\w.-]+)(?:\[CALL_ID\]\w+)?\[ARGS\]",
-            "close_pattern": r"(?=\[TOOL_CALLS\])",
-            **_JSON_ARGUMENTS,
-        },
-    },
-}
-# gpt-oss's chat template names the function before the channel, and the model mostly names it after.
-_HARMONY = {
-    "start_anchor": "<|start|>assistant",
-    "fields": {
-        "thinking": {"open": "<|channel|>analysis<|message|>", "close": "<|end|>", "content": "text"},
-        "content": {"open_pattern": r"<\|channel\|>(?:final|commentary)<\|message\|>", "close": "<|end|>"},
-        "tool_calls": {
-            "open_pattern": r"to=functions\.(?P<name>[\w.-]+)(?:<\|channel\|>\w+)?"
-            r"\s*(?:<\|constrain\|>)?\w*<\|message\|>",
-            "close": "<|call|>",
-            **_JSON_ARGUMENTS,
-        },
-    },
-}
+from dice.thoughts import began_in_thought, split_thought, unfinished_thought, with_think_tags
 
 
 class Reading(NamedTuple):
@@ -62,79 +39,82 @@ def with_reading(made: Completion, reading: Reading) -> Completion:
 class CallFormat:
     """How a model writes calls. By default as JSON after a mark, as Hermes, Qwen 3 and our instructions have it."""
 
-    response_template: dict[str, Any] | None = None  # for transformers' parser, if calls are not plain JSON
-    is_bare: bool = False  # JSON that opens the reply may be a call, as with Llama 3
+    syntaxes: tuple[Syntax, ...] = (MARKED_JSON,)  # the first that finds a call in a reply reads it
 
     def read(self, text: str, tools: Schemas = (), is_cut: bool = False) -> Reading:
-        """`text` keeps its special tokens, except the one that ended it. A call within a thought is no call."""
-        thought, said = split_thought(text)
-        tools = whole_schemas(tools)
-        reading = self._parse(said, tools, is_cut) if self.response_template else Reading((), said)
-        if not reading.calls:
-            names = [tool["function"]["name"] for tool in tools] if self.is_bare else []
-            reading = _read_json(reading.content, names)._replace(thought=reading.thought)
-        return reading._replace(thought=reading.thought or thought)
+        """`text` keeps its special tokens, except the one that ended it.
 
-    def _parse(self, text: str, tools: list[Any], is_cut: bool) -> Reading:
-        from transformers.utils.chat_parsing import ResponseParser
+        A call within a thought is no call, and the mark of a thought within a call is no mark.
+        """
+        parameters = {tool["function"]["name"]: tool["function"]["parameters"] for tool in whole_schemas(tools)}
+        for syntax in self.syntaxes:
+            if (reading := _read(syntax, text, parameters, is_cut)).calls:
+                break
+        return reading
 
-        parser = ResponseParser(self.response_template or {}, prefix="", tools=tools)
+
+UNDER_GRAMMAR = CallFormat((BARE_JSON,))
+
+
+def _read(syntax: Syntax, text: str, parameters: Parameters, is_cut: bool) -> Reading:
+    reading, place = Reading((), ""), 0  # all before `place` is in `reading`
+    whole = text + CUT if is_cut else text
+    for opening in syntax.opening.finditer(text):
+        if opening.start() < place:
+            continue
+        before = _with_think_tags(text[place : opening.start()], syntax)
+        so_far = _with_text(reading, before)
+        if unfinished_thought(before) or (opening.lastgroup == "bare" and so_far.content.strip()):
+            continue
+        cursor = Cursor(whole, opening.end())
         try:
-            # The parser closes what is open at the end, but a cut call may lack arguments. It holds back a closing
-            # mark until it has seen what follows.
-            events = parser.feed(f"{text}\0") if is_cut else [*parser.feed(text), *parser.finalize()[1]]
-        except (ValueError, TypeError, KeyError, RecursionError):
-            return Reading((None,), text)
-        fields: dict[str, list[Any]] = {"tool_calls": [], "content": [], "thinking": [], "reasoning_content": []}
-        for event in events:
-            if event["type"] == "region_close" and event["field"] in fields:
-                value = event["value"]
-                fields[event["field"]] += value if isinstance(value, list) else [value]
-        thought = "\n".join(fields["thinking"] + fields["reasoning_content"])
-        return Reading(tuple(map(as_call, fields["tool_calls"])), "\n".join(fields["content"]).strip(), thought)
+            calls: Calls = syntax.read(cursor, opening, parameters)
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
+            if began_in_thought(_with_think_tags(text[place:], syntax)):  # a thought that only speaks of a call
+                continue
+            # Its end is unknown, and what looks like a later call may be a part of its arguments.
+            calls, cursor.place = [None], len(text)
+        if calls:
+            reading, place = so_far._replace(calls=(*so_far.calls, *calls)), cursor.place
+    reading = _with_text(reading, _with_think_tags(text[place:], syntax))
+    return Reading(reading.calls, reading.content.strip(), reading.thought.strip())
 
 
-def _read_json(text: str, bare_names: list[str]) -> Reading:
-    """Calls as JSON objects or lists of them. The JSON says where it ends, so a closing mark is not needed."""
-    calls: list[ToolCall | None] = []
-    beside, place = [], 0
-    written, end = _json_at(text, 0)
-    if written and all(call and call.name in bare_names for call in written):
-        calls, place = written, end
-    while opening := _OPENING.search(text, place):
-        beside.append(text[place : opening.start()])
-        written, place = _json_at(text, opening.end())
-        calls += written or [None]
-        place = closing.end() if (closing := _CLOSING.match(text, place)) else place
-    return Reading(tuple(calls), "".join([*beside, text[place:]]).strip())
+def _with_text(reading: Reading, text: str) -> Reading:
+    """Add a text that stands beside the calls."""
+    if began_in_thought(text):  # a chat template opened it, so all until now was thought
+        reading, text = Reading((), "", reading.thought), reading.content + text
+    thought, said = split_thought(text)
+    return Reading(reading.calls, reading.content + said, f"{reading.thought}\n{thought}".strip())
 
 
-def _json_at(text: str, place: int) -> tuple[list[ToolCall | None], int]:
-    """The calls that start here, and where they end. Llama puts semicolons between its calls."""
-    calls: list[ToolCall | None] = []
-    while start := re.compile(r"[\s;]*(?=[{\[])").match(text, place):
-        try:
-            value, end = json.JSONDecoder().raw_decode(text, start.end())
-        except (ValueError, RecursionError):
-            break
-        found = [as_call(each) for each in (value if isinstance(value, list) else [value])]
-        if calls and not (found and all(found)):
-            break
-        calls, place = calls + found, end
-    return calls, place
+def _with_think_tags(text: str, syntax: Syntax) -> str:
+    if syntax.thought_marks:
+        start, end = syntax.thought_marks
+        first, *thoughts = text.split(start)
+        text = "<think>".join([first, *(thought.replace(end, "</think>", 1) for thought in thoughts)])
+    return with_think_tags(text)
 
 
 def known_formats(tokenizer: Any) -> Iterator[CallFormat]:
-    """The formats to try on a chat template, likeliest first."""
-    yield from (CallFormat(), CallFormat(is_bare=True), CallFormat(_HARMONY))
+    """The formats to try on a chat template, likeliest first. Any model may fall back on JSON after a mark."""
+    yield CallFormat()
+    for syntax in FAMILIES.values():
+        yield CallFormat((syntax, MARKED_JSON))
+    for described in map(declared, _response_templates(tokenizer)):
+        if described:
+            yield CallFormat((described, MARKED_JSON))
+
+
+def _response_templates(tokenizer: Any) -> Iterator[dict[str, Any]]:
+    """What the tokenizer or TRL says of a family that we do not know."""
     if own := getattr(tokenizer, "response_template", None):
-        yield CallFormat(own)
-    yield CallFormat(_MISTRAL)
+        yield own
     from trl import chat_template_utils as known  # slow to import
 
     with suppress(ValueError):  # TRL knows a template by its exact text, which a fine-tuned model may have changed
         holder: Any = SimpleNamespace(chat_template=tokenizer.chat_template)
-        yield CallFormat(known.add_response_schema(holder).response_template)
+        yield known.add_response_schema(holder).response_template
     for name, template in vars(known).items():
-        if name.endswith("_template") and isinstance(template, dict) and "tool_calls" in template.get("fields", ()):
-            yield CallFormat(template)
+        if name.endswith("_template") and isinstance(template, dict) and "fields" in template:
+            yield template

@@ -9,7 +9,7 @@ from pydantic import ConfigDict, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
 from dice.engine.records import Prompt, ToolCall
-from dice.errors import UserError
+from dice.errors import UserError, first_line
 
 Messages = list[dict[str, Any]]
 Schemas = Sequence[Mapping[str, Any]]
@@ -24,7 +24,9 @@ def instructions(listed: Sequence[str]) -> str:
 
 
 def call_text(call: ToolCall) -> str:
-    return f"<tool_call>{_json({'name': call.name, 'arguments': call.arguments})}</tool_call>"
+    """The end of a thought is escaped, since some templates drop all of a message that comes before one."""
+    written = _json({"name": call.name, "arguments": call.arguments}).replace("</think>", r"<\/think>")
+    return f"<tool_call>{written}</tool_call>"
 
 
 def response_text(outputs: Sequence[str]) -> str:
@@ -68,6 +70,12 @@ def whole_schemas(tools: Schemas) -> list[dict[str, Any]]:
         given = {key: value for key, value in function.items() if value is not None and key != "type"}
         given.setdefault("description", "")
         given.setdefault("parameters", {"type": "object", "properties": {}})
+        try:
+            _json({**given, "parameters": {**given["parameters"]}})
+        except (ValueError, TypeError, RecursionError) as error:
+            raise UserError(
+                f"The tool '{given['name']}' needs a JSON schema as its parameters. ({first_line(error)})"
+            ) from None
         whole.append({"type": "function", "function": given})
     return whole
 
