@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import replace
+from functools import reduce
 from typing import Literal
 
 import pytest
@@ -67,6 +68,40 @@ def test_a_thought_that_the_template_opens_comes_before_the_json():
     made = LocalEngine(scripted.model(tokenizer, ["<think>", "Hm", "</think>"]), tokenizer, device="cpu")
     [[reply]] = made.generate([replace(ASK, n=1, schema={"enum": [[1, 2]]})])
     assert (reply.thought, json.loads(reply.content)) == ("Hm", [1, 2])
+
+
+def test_the_empty_schema_asks_for_any_json():
+    asked = replace(ASK, schema={}, n=12, sampling=Sampling(30))
+    for replies in engine().generate([asked, replace(asked, tools=TOOLS)]):
+        ended = [reply for reply in replies if reply.finish_reason == "stop"]
+        assert ended and all(reply.text[0] in '{["-0123456789tfn' for reply in replies)
+        for reply in ended:
+            json.loads(reply.text)
+
+
+def nested(levels):
+    return reduce(lambda inner, _: {"type": "array", "items": inner}, range(levels), {"type": "string"})
+
+
+def chained(links, order=1):
+    parts = {f"a{i}": {"items": {"$ref": f"#/$defs/a{i + 1}"}} for i in range(links)[::order]}
+    return {"$defs": {**parts, f"a{links}": {}}, "items": {"$ref": f"#/$defs/a{links - 1}"}}
+
+
+def test_any_schema_that_cannot_be_compiled_is_a_users_error():
+    made, ask = engine(), replace(ASK, n=1, sampling=Sampling(2))
+    schemas = [
+        *(nested(130), nested(3000), {"maximum": 10**400}, {"maximum": 10**5000}, {"maximum": float("nan")}),
+        *({"pattern": "^(?=a).*$", "type": "string"}, {"enum": {1}}, {"const": "\ud800"}, {"$ref": "#/none"}, [1]),
+        *(chained(3000), chained(3000, order=-1)),
+    ]
+    for schema in schemas:
+        tools = ({"name": "f", "parameters": schema},)
+        for request in (replace(ask, schema=schema), replace(ask, tools=tools, tool_choice="f")):
+            with pytest.raises(UserError):
+                made.generate([request])
+    tree = {"type": "array", "items": {"$ref": "#"}}
+    assert all(made.generate([replace(ask, schema=schema) for schema in (nested(50), chained(50), tree)]))
 
 
 def test_what_cannot_be_held_to_is_refused(monkeypatch):

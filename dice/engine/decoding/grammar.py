@@ -1,9 +1,11 @@
 """Holding a reply to a JSON schema, or to a tool call, by masking the tokens that would break it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from dice.engine.decoding.call_values import referred
 from dice.engine.decoding.tool_prompts import whole_schemas
 from dice.engine.records import Request
 from dice.errors import UserError, first_line, suggest
@@ -15,12 +17,13 @@ if TYPE_CHECKING:
 
 # With free white space, a small model may write line breaks up to its limit. Pydantic writes unions as `oneOf`.
 _LAYOUT = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": ", "coerce_one_of": True}
+_MAX_DEPTH = 400  # llguidance follows references on the stack, and some 2,000 levels of them end the process
 _MARK_TOKENS = 10  # enough for the end of a thought, in single bytes
 
 
 def reply_schema(request: Request) -> dict[str, Any] | None:
     """What the reply must fit: the request's schema, a call of one of its tools, or either. None leaves it free."""
-    if not (request.schema or request.must_call):
+    if request.schema is None and not request.must_call:  # the empty schema asks for any JSON
         return None
     functions = {tool["function"]["name"]: tool["function"] for tool in whole_schemas(request.offered_tools)}
     if not functions:
@@ -29,14 +32,29 @@ def reply_schema(request: Request) -> dict[str, Any] | None:
         if name not in functions:
             raise UserError(f"tool_choice names '{name}', which is not among the tools. {suggest(name, functions)}")
         functions = {name: functions[name]}
+    with _refusing():
+        return _call_or_reply(functions, None if request.must_call else request.schema)
+
+
+def _call_or_reply(functions: dict[str, Any], reply: dict[str, Any] | None) -> dict[str, Any]:
     forms = []
     for place, (name, function) in enumerate(functions.items()):
         arguments = {"type": "object", "additionalProperties": False, **function["parameters"]}
         parts = {"name": {"const": name}, "arguments": _moved(arguments, f"#/anyOf/{place}/properties/arguments")}
         forms.append({"type": "object", "properties": parts, "required": [*parts], "additionalProperties": False})
-    if not request.must_call:
-        forms.append(_moved(request.schema, f"#/anyOf/{len(forms)}"))
+    if reply is not None:
+        forms.append(_moved(reply, f"#/anyOf/{len(forms)}"))
     return {"anyOf": forms}
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    """A schema is one client's input. Whatever it breaks must fail that request, and not the batch."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error).partition("\n")[0][:200]
+        raise UserError(f"Replies cannot be held to this JSON schema. Mend or simplify it. ({cause})") from None
 
 
 def _moved(schema: Any, root: str) -> Any:
@@ -48,6 +66,21 @@ def _moved(schema: Any, root: str) -> Any:
     moved = {key: _moved(part, root) for key, part in schema.items()}
     is_own = isinstance(reference := schema.get("$ref"), str) and reference.startswith("#")
     return {**moved, "$ref": root + schema["$ref"][1:]} if is_own else moved
+
+
+def _depth(part: Any, root: Any, known: dict[str, int]) -> int:
+    """The levels of a part of a schema, with its references followed. `known` holds those of each reference."""
+    if not isinstance(part, dict | list):
+        return 0
+    depth = 0
+    if isinstance(part, dict) and isinstance(reference := part.get("$ref"), str):
+        if reference not in known:
+            known[reference] = 0  # where it refers to itself
+            known[reference] = _depth(referred(reference, root), root, known)
+        depth = known[reference]
+    for child in part.values() if isinstance(part, dict) else part:
+        depth = max(depth, _depth(child, root, known))
+    return depth + 1
 
 
 class Grammars:
@@ -66,12 +99,15 @@ class Grammars:
 
     def start(self, schema: dict[str, Any], is_thinking: bool) -> "Grammar":
         """`is_thinking` says that the prompt has opened a thought."""
-        if (text := json.dumps(schema)) != self._last[0]:
-            kind = self._library.LLMatcher
-            matcher = kind(self._vocabulary, kind.grammar_from_json_schema(text, _LAYOUT), log_level=0)
-            if matcher.is_error():
-                raise UserError(f"Replies cannot be held to this JSON schema. Mend it. ({_complaint(matcher)})")
-            self._last = text, matcher
+        with _refusing():
+            if (text := json.dumps(schema)) != self._last[0]:
+                if _depth(schema, schema, {}) > _MAX_DEPTH:
+                    raise ValueError(f"with its references, it is more than {_MAX_DEPTH} levels deep")
+                kind = self._library.LLMatcher
+                matcher = kind(self._vocabulary, kind.grammar_from_json_schema(text, _LAYOUT), log_level=0)
+                if matcher.is_error():
+                    raise ValueError(matcher.get_error())
+                self._last = text, matcher
         return Grammar(self._last[1].deep_copy(), self._size, self._tokenizer if is_thinking else None)
 
 
