@@ -54,10 +54,16 @@ _WRAPPED = re.compile(
     re.DOTALL,
 )
 _LETTER = re.compile(
-    r"(?<!not )\(([A-Z])\)|(?:^|(?<=[,;.] )|(?<=\bor ))[* ]*([A-Z])(?:[.):]\**\s| - |,| or | and |\.?\Z)"
+    r"(?<!not )(?<!\b[A-Za-z])\(([A-Z])\)"  # but not as in P(A)
+    r"|(?:^|(?<=[,;.] )|(?<=\bor ))[* ]*([A-Z])(?:[.):]\**\s| - |,| or | and |\.?\Z)"
     r"|(?<!not )\b(?i:option|choice|is|be|choose|pick|or|and):? \**([A-Z])\**(?:[.,):]|\s*\Z| or | and | is )",
     re.MULTILINE,
 )
+_OPENS_WITH_LETTER = re.compile(r"(?:\\[a-z]+|\W|(?i:option|choice|answer))*+[A-Z](?:[.):]|\W*\Z)")
+_NO_VARIABLE = re.compile(r"\\(?:text\w*|math\w+|mbox)\{[^{}]*\}|\\[A-Za-z]+|(?<=[0-9])[eE](?=[-+]?[0-9])")
+_RELATION = re.compile(r"[=<>≈∝]|\\(?:approx|propto|[lg]eq?)\b")
+# What still belongs to a boxed formula: the end of its maths, and the meanings of its symbols.
+_BOX_TAIL = re.compile(r"(?:[\s$.,;]|\\[])]|\\end\{[\w*]+\})*+(?:(?i:where)\b(?:(?!, so\b|[.;] ).)*+[.;,]?)?")
 
 
 class _Mark(NamedTuple):
@@ -95,11 +101,18 @@ def stated_answer(reply: str, emphasis: bool = True) -> str | None:
 
 def enclosed_answer(text: str) -> str | None:
     """What the last `\\boxed{}` or else the last `<answer>` tag holds."""
-    text = _OTHER_BOX.sub(lambda box: f"{_BOX}{box[1]}}}" if box[1] else _BOX, text)
-    for opening, read in ((_BOX, _box_at), ("<answer>", _tag_at)):
-        if starts := [found.start() for found in re.finditer(re.escape(opening), text)][-_MAX_MARKS:]:
-            return ", ".join(_side_by_side(text, [read(text, start) for start in starts]))
-    return None
+    text = _with_plain_boxes(text)
+    marks = _enclosed(text, _BOX, _box_at) or _enclosed(text, "<answer>", _tag_at)
+    return ", ".join(_side_by_side(text, marks)) if marks else None
+
+
+def _enclosed(text: str, opening: str, read: Callable[[str, int], _Mark]) -> list[_Mark]:
+    starts = [found.start() for found in re.finditer(re.escape(opening), text)]
+    return [read(text, start) for start in starts[-_MAX_MARKS:]]
+
+
+def _with_plain_boxes(text: str) -> str:
+    return _OTHER_BOX.sub(lambda box: f"{_BOX}{box[1]}}}" if box[1] else _BOX, text)
 
 
 def _box_at(text: str, start: int) -> _Mark:
@@ -221,6 +234,77 @@ def final_numbers(reply: str) -> list[str] | None:
     return numbers_given(unwrapped(final_answer(reply)), is_marked=stated_answer(reply) is not None)
 
 
+def concluding_part(reply: str, kind: str, choices: Sequence[str] = ()) -> str:
+    """The part of a reply that gives its answer. That is all of it, unless its last box is a step on the way.
+
+    Only the `kind` of answer that is asked for tells the two apart: `y = 2x` is an answer if a line is wanted.
+    """
+    text = _with_plain_boxes(after_thinking(reply))
+    boxes = _enclosed(text, _BOX, _box_at)
+    if not boxes or boxes[-1].answer.startswith(_BOX) or kind in ("relation", "text"):
+        return reply
+    box, rivals = boxes[-1], _side_by_side(text, boxes)[:-1]
+    if rivals and all(_RELATION.search(rival) and _is_formula(rival) for rival in rivals):
+        reply = text[box.start :] if _gives(text[box.start :], kind, choices) else reply
+    if not _may_be_a_step(box.answer, kind):
+        return reply
+    before, after = text[: box.start], _BOX_TAIL.sub("", text[box.end :], count=1)
+    if stated_answer(after, emphasis=False) is not None:
+        return after if _gives(after, kind, choices) else reply
+    if kind in ("words", "maths") or _gives(reply, kind, choices):
+        return reply
+    is_formula = _is_formula(box.answer)
+    if (is_formula or kind != "number") and _gives(after, kind, choices):
+        return after
+    # A choice may also come first, with the formula as its reason.
+    is_reason = is_formula and kind != "number" and stated_answer(before, emphasis=False) is not None
+    return before if is_reason and _gives(before, kind, choices) else reply
+
+
+def _may_be_a_step(boxed: str, kind: str) -> bool:
+    """A box that holds a plain answer of the kind is final, whatever follows it."""
+    if kind in ("choice", "letter"):
+        return not _OPENS_WITH_LETTER.match(boxed)
+    if kind == "truth":
+        return _truth_key(boxed) not in ("true", "false")
+    if kind == "number":
+        return bool(_RELATION.search(boxed)) or (_is_formula(boxed) and not numbers_given(boxed, is_marked=True))
+    return bool(_RELATION.search(boxed)) and (kind == "words" or _is_formula(boxed))
+
+
+def _is_formula(boxed: str) -> bool:
+    """Whether it comes to symbols, as `F = ma` does and `F = 12` does not."""
+    outcome = _NO_VARIABLE.sub(" ", _RELATION.split(boxed)[-1])
+    return bool(re.search(r"[^\W\d_]", outcome))
+
+
+def _gives(reply: str, kind: str, choices: Sequence[str]) -> bool:
+    """Whether a reply's answer is of a kind, be it right or wrong."""
+    if kind == "choice":
+        return _choice_key(choices, True, reply) in choices
+    if kind == "words" and _REMARK.match(final_answer(reply)):
+        return False
+    return kind_of([_KEYS.get(kind, _text_key)(reply)]) == kind
+
+
+def kind_of(answers: Sequence[str]) -> str:
+    """What all of these are: a `number`, `truth`, `letter`, `words`, `maths` or a `relation`. Else it is `text`."""
+    kinds = {_kind_of(answer_key(answer)) for answer in answers}
+    return kinds.pop() if len(kinds) == 1 else "text"
+
+
+def _kind_of(key: str) -> str:
+    if number_of(key) is not None:
+        return "number"
+    if key in ("true", "false"):
+        return "truth"
+    if re.fullmatch("[A-Z]", key):
+        return "letter"
+    if _RELATION.search(key):
+        return "relation"
+    return "words" if re.search(r"[^\W\d_]{3}", _NO_VARIABLE.sub(" ", key)) else "maths" if key else "text"
+
+
 def _text_key(reply: str) -> str:
     return answer_key(final_answer(reply))
 
@@ -239,6 +323,9 @@ def _letter_key(reply: str) -> str:
 def _truth_key(reply: str) -> str:
     key = _text_key(reply)
     return {"yes": "true", "no": "false"}.get(key, key)
+
+
+_KEYS = {"number": _number_key, "truth": _truth_key, "letter": _letter_key}
 
 
 def _choice_key(choices: Sequence[str], letters_first: bool, reply: str) -> str:
@@ -269,13 +356,13 @@ def _key_for(references: Sequence[str], choices: Sequence[str]) -> Callable[[str
     if choices and not (is_verbatim and re.fullmatch("[A-Z]", references[0])):  # such as a blood group
         key = partial(_choice_key, choices, not is_verbatim)
         if any(key(reference) in choices for reference in references):
-            return key
-    keys = [_text_key(reference) for reference in references]
-    if keys and all(number_of(key) is not None for key in keys):
-        return _number_key
-    if keys and set(keys) <= {"true", "false"}:
-        return _truth_key
-    return _letter_key if keys and all(re.fullmatch("[A-Z]", key) for key in keys) else _text_key
+            return partial(_concluding_key, key, "choice", choices)
+    kind = kind_of(list(map(final_answer, references)))
+    return partial(_concluding_key, _KEYS.get(kind, _text_key), kind, ())
+
+
+def _concluding_key(key: Callable[[str], str], kind: str, choices: Sequence[str], reply: str) -> str:
+    return key(concluding_part(reply, kind, choices))
 
 
 def exact_match(completions: Sequence[Any], answer: Sequence[Any], **columns: Any) -> list[float | None]:
@@ -304,7 +391,12 @@ def group_answers(replies: Sequence[str]) -> list[str]:
 
 def group_unseen(replies: Sequence[str]) -> list[str]:
     """The `Grouping` for a question with no grader at hand. A sentence that comes to a number stands for it."""
-    return [key if number_of(key := _number_key(reply)) is not None else _letter_key(reply) for reply in replies]
+    return list(map(_unseen_key, replies))
+
+
+def _unseen_key(reply: str) -> str:
+    reply = concluding_part(concluding_part(reply, "letter"), "number")
+    return key if number_of(key := _number_key(reply)) is not None else _letter_key(reply)
 
 
 def grouping_for(row: Mapping[str, Any], reward: Any = None) -> Grouping:

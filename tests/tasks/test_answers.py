@@ -155,6 +155,73 @@ def test_choices_that_come_with_their_letters_are_named_by_their_text_too(form, 
     assert scores == [1] * len(right) + [0] * len(wrong)
 
 
+FORMULAS = ["F = ma", "A = \\pi r^2", "P(A) = \\frac{n}{N}", "v = \\frac{d}{t}", "E=mc^2", "a^2 + b^2 \\le c^2"]
+ON_THE_WAY = [
+    "We use $\\boxed{%s}$. ",
+    "\\[\n\\boxed{%s}\n\\]\n\n",
+    "\\fbox{%s}, where F is force and A is area.\n",
+]
+
+
+@pytest.mark.parametrize("form", STATED)
+def test_an_answer_that_is_stated_after_a_boxed_formula_counts(form, maths):
+    draw = random.Random(form)
+    for answer, other in [("B", "A"), ("46", "2"), ("true", "false")]:
+        reply = draw.choice(ON_THE_WAY) % draw.choice(FORMULAS) + form % answer + draw.choice(CHATTER)
+        assert [default(reply, each) for each in (answer, other)] == [1, 0], reply
+        assert len(set(grouping_for({"answer": other})([reply, answer]))) == 1, reply
+        if answer == "B":
+            assert [default(reply, each, choices=["4", "6", "8"]) for each in "ABC"] == [0, 1, 0], reply
+        if answer == "46":
+            assert [score(maths, reply, {"answer": each}) for each in (answer, other)] == [1, 0], reply
+        assert answer == "true" or len(set(group_unseen([reply, answer]))) == 1, reply
+
+
+@pytest.mark.parametrize(
+    ("reply", "right"),
+    [
+        ("\\boxed{F = ma}, so option B.", "B"),
+        ("$$\\boxed{F = ma}$$\n\nB", "B"),
+        ("\\boxed{F = ma}. That makes 6.", "B"),
+        ("\\boxed{F = ma}. The answer is 6.", "B"),
+        ("\\boxed{m = 4}. So the answer is (B).", "B"),
+        ("The mass is \\boxed{4}.\nAnswer: B", "B"),
+        ("The answer is B, because \\boxed{F = ma}.", "B"),
+        ("\\boxed{B}, by the law \\boxed{F = ma}.", "B"),
+        ("\\boxed{6}. Option A is too small.", "B"),
+        ("\\boxed{B}. With half the mass, the answer would be A.", "B"),
+        ("\\boxed{\\textbf{(B)}\\ 6}. With half the mass, the answer would be A.", "B"),
+        ("\\boxed{6}. The answer is clearly even.", "B"),
+        ("\\boxed{F = ma}. The answer is A or B.", None),
+        ("\\boxed{P = F/A}, where F is force and A is area.", None),
+        ("\\boxed{P(A) = x}", None),
+        ("The answer is A. No, it is \\boxed{5}.", None),
+        ("The answer is A. No, it is \\boxed{F = ", None),
+    ],
+)
+def test_which_choice_a_reply_with_a_box_makes(reply, right):
+    scores = [default(reply, letter, choices=["4", "6", "8"]) for letter in "ABC"]
+    assert scores == [letter == right for letter in "ABC"]
+
+
+@pytest.mark.parametrize(
+    ("reply", "right", "wrong"),
+    [
+        ("\\boxed{x = 3}. Its square is asked for, so the answer is 9.", "9", "3"),
+        ("\\boxed{x = 3}. That took 2 steps.", "3", "2"),
+        ("\\boxed{18}. With one more, the answer would be 19.", "18", "19"),
+        ("\\boxed{18 eggs}. With one more, the answer would be 19.", "18", "19"),
+        ("\\boxed{42}, so the answer is (B).", "42", "2"),
+        ("\\boxed{y = 2x}. The answer is a line.", "y = 2x", "y = 3x"),
+        ("\\boxed{E = mc^2}. The answer is Einstein.", "Einstein", "Newton"),
+        ("\\boxed{c^2 = a^2 + b^2}. The answer is $2\\sqrt{2}$.", "2\\sqrt{2}", "\\sqrt{2}"),
+    ],
+)
+def test_a_box_gives_way_only_to_an_answer_of_the_kind_that_is_asked_for(reply, right, wrong, maths):
+    assert [default(reply, each) for each in (right, wrong)] == [1, 0]
+    assert [score(maths, reply, {"answer": each}) for each in (right, wrong)] == [1, 0]
+
+
 def test_a_missing_reference_gives_no_reward_and_a_mapping_is_refused():
     assert exact_match(["nan", "None", ""], [float("nan"), None, [" "]]) == [None] * 3
     with pytest.raises(UserError, match=r"keys style, ground_truth.*answer\.ground_truth"):

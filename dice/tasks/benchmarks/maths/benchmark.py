@@ -19,8 +19,10 @@ from dice.tasks.answers import (
     MAX_ANSWER_CHARACTERS,
     Grouping,
     answer_key,
+    concluding_part,
     final_answer,
     final_numbers,
+    kind_of,
     stated_answer,
     unwrapped,
 )
@@ -91,7 +93,7 @@ class Maths(GradedBenchmark):
 
     def judge(self, reply: str, row: Row) -> Grade:
         reference = str(row["answer"])
-        answer = _read(reply, wants_number=plain_number(reference) is not None)
+        answer = _read(reply, _kind_asked(reference))
         if not answer.text:
             return Grade(reason="The final answer is empty, cut off or too long.")
         try:
@@ -103,11 +105,11 @@ class Maths(GradedBenchmark):
         return Grade(reason=f"The answer is {reference}, not {given}.")
 
     def grouping(self, row: Row) -> Grouping:
-        return partial(self._group, wants_number=plain_number(str(row["answer"])) is not None)
+        return partial(self._group, kind=_kind_asked(str(row["answer"])))
 
-    def _group(self, replies: Sequence[str], wants_number: bool) -> list[str]:
+    def _group(self, replies: Sequence[str], kind: str) -> list[str]:
         """Each answer joins the first one that it would pass for, were that the reference."""
-        answers = [_read(reply, wants_number) for reply in replies]
+        answers = [_read(reply, kind) for reply in replies]
         names, leaders = {_Answer(""): ""}, list[str]()
         for answer in sorted(dict.fromkeys(each for each in answers if each.text), key=lambda each: each.is_prose):
             equals = (leader for leader in leaders if _passes_for(leader, answer, self.time_limit))
@@ -138,12 +140,19 @@ def plain_words(text: str) -> str | None:
     return words.casefold() if re.fullmatch(r"[A-Za-z]{4,}(?: [A-Za-z]+)*", words) else None
 
 
-def _read(reply: str, wants_number: bool) -> _Answer:
+def _kind_asked(reference: str) -> str:
+    if plain_number(reference) is not None:
+        return "number"
+    return "maths" if (kind := kind_of([reference])) == "number" else kind  # a percentage is no plain number
+
+
+def _read(reply: str, kind: str) -> _Answer:
+    reply = concluding_part(reply, kind)
     stated = stated_answer(reply)
     text = final_answer(reply)[-MAX_ANSWER_CHARACTERS:] if stated is None else stated
     if len(text) > MAX_ANSWER_CHARACTERS or not answer_key(text):
         return _Answer("")
-    numbers = final_numbers(reply) if wants_number else None
+    numbers = final_numbers(reply) if kind == "number" else None
     if numbers and len(numbers) == 1:
         return _Answer(numbers[0])
     return _Answer(text, is_prose=stated is None and len(text.split()) > 1, is_hedge=numbers is not None)
