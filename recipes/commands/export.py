@@ -28,6 +28,7 @@ def run(options: Namespace) -> dict[str, Any]:
     from dice.team.storage.files import merged_agent
 
     model, tokenizer = merged_agent(saved, name, options.model, options.precision)
+    _settle_generation(model, tokenizer)
     with replacing(output) as draft:
         model.save_pretrained(draft)
         tokenizer.save_pretrained(draft)
@@ -37,6 +38,7 @@ def run(options: Namespace) -> dict[str, Any]:
         "output": options.output,
         "agent": name,
         **prompting,
+        "stop": list(saved.settings.stop if agent.stop is None else agent.stop),
         "had_controls": bool(saved.record.get("controls")),
     }
 
@@ -44,9 +46,24 @@ def run(options: Namespace) -> dict[str, Any]:
 def describe(result: dict[str, Any]) -> str:
     lines = [f"{result['output']} holds {result['agent']} as a plain transformers model."]
     lines += [f"Its prompts should keep this {key}: {result[key]}" for key in ("role", "template") if result[key]]
+    if result["stop"]:  # in the generation config, they would make every `generate` without a tokenizer fail
+        lines.append(f"Its replies should end at these texts, so pass them as stop strings: {result['stop']}")
     if result["had_controls"]:
         lines.append("The team's DICE-PC controls are no part of it. `dice serve` applies them.")
     return "\n".join(lines)
+
+
+def _settle_generation(model: Any, tokenizer: Any) -> None:
+    from dice.engine.decoding.text import stop_ids
+
+    config = model.generation_config
+    # The team also stops at its tokenizer's end token, which a base model's generation config may not name.
+    config.eos_token_id = stop_ids(tokenizer, model) or None
+    try:
+        config.validate(strict=True)
+    except ValueError:  # transformers loads sampling settings that contradict each other, but will not save them
+        kept = ("eos_token_id", "bos_token_id", "pad_token_id", "decoder_start_token_id")
+        model.generation_config = type(config)(**{key: getattr(config, key) for key in kept})
 
 
 def _chosen(name: str | None, adapters: list[str]) -> str:

@@ -213,6 +213,23 @@ def test_an_exported_agent_has_the_logits_of_its_adapter(architecture, loader):
     assert torch.allclose(merged, stock, atol=1e-4) and not torch.allclose(merged, base, atol=1e-2)
 
 
+def test_an_exported_agent_stops_where_the_team_does(capsys):
+    tiny.model().save_pretrained("base")
+    edit("base/generation_config.json", do_sample=False, temperature=0.6)  # transformers will not save these again
+    team = save_team("base", num_agents=1, max_completion_length=8, stop=["never"])
+    words = team.generate(["a b"], temperature=0)[0].answer.split()
+    end = next(word for word in words if word != words[0])
+    tokenizer = tiny.tokenizer()
+    tokenizer.eos_token = end  # as when a base model is trained with a chat model's tokenizer
+    tokenizer.save_pretrained("team/tokenizer")
+    said = Team.from_pretrained("team").generate(["a b"], temperature=0)[0].answer.split()
+    assert main(["export", "team", "--output", "plain"]) == 0 and "['never']" in capsys.readouterr().out
+    model = AutoModelForCausalLM.from_pretrained("plain")
+    written = model.generate(torch.tensor([tokenizer.encode("a b")]), max_new_tokens=8, do_sample=False)
+    assert tokenizer.convert_ids_to_tokens(written[0, 2:]) == [*said, end]
+    assert model.generation_config.eos_token_id == [tokenizer.eos_token_id, 0]
+
+
 def test_export_says_what_it_cannot_do(tiny_folder, capsys):
     save_team(tiny_folder)
     for model, folder in (("team", "over"), (tiny_folder, "bare")):
