@@ -7,8 +7,12 @@ import pytest
 
 from dice.recipes.cli import main
 
-RECORDS = Path(__file__).parents[2] / "shared" / "data"
-needs_records = pytest.mark.skipif(not RECORDS.is_dir(), reason="the published records are not here")
+OWN, PUBLISHED = Path(__file__).parent / "records", Path(__file__).parents[2] / "shared" / "data"
+_needs_published = pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the published records are not here")
+# A check runs on our own small records, and on the published ones where they are at hand.
+on_records = pytest.mark.parametrize(
+    "records", [pytest.param(OWN, id="own"), pytest.param(PUBLISHED, id="published", marks=_needs_published)]
+)
 
 NAMES = [
     *("gsm8k", "math500", "aime24", "aime25", "math", "zebralogic", "autologi"),

@@ -11,6 +11,7 @@ from openpyxl import Workbook
 from dice import UserError
 from dice.data.reading import read_rows
 from dice.data.stream import RowStream
+from tests.graded import OWN, on_records
 
 ROWS = [{"q": "café, s'il vous plaît", "a": "025"}, {"q": "two\nlines", "a": "NA"}]
 CSV = 'q,a\n"café, s\'il vous plaît",025\n"two\nlines",NA\n'
@@ -232,12 +233,10 @@ def test_what_cannot_be_read_says_why(name, content, cause):
         read(name, content)
 
 
-def test_the_instruction_induction_layout():
-    file = Path(__file__).parents[3] / "shared/data/instruction_induction/induce/singular_to_plural.json"
-    if not file.exists():
-        pytest.skip("the benchmark records are not here")
-    rows = read_rows(str(file), ["input", "output"])
-    assert (len(rows), rows[0]["output"]) == (1943, "games")
+@on_records
+def test_the_instruction_induction_layout(records):
+    rows = read_rows(str(records / "instruction_induction/induce/singular_to_plural.json"), ["input", "output"])
+    assert (len(rows), rows[0]["output"]) == ((3, "kettles") if records == OWN else (1943, "games"))
 
 
 def test_a_stream_gives_each_row_once_an_epoch_and_can_go_back():

@@ -17,9 +17,9 @@ from dice.selection.judges.llm import ModelJudge, ModelJudgeSettings, read_verdi
 from dice.selection.judges.terminal import TerminalJudge
 from dice.tasks.rewards import Rewards
 from tests import tiny
+from tests.graded import OWN, on_records
 from tests.selection.runs import output, refusal, write_recipe
 
-PREFERENCES = Path(__file__).parents[3] / "shared" / "data" / "preferences" / "mt_bench.json"
 RULES = """
 def longer(first, second): return "tie" if len(first) == len(second) else len(first) > len(second)
 def first(**_): return "first"
@@ -173,10 +173,12 @@ def test_a_reward_is_audited_if_the_labels_have_its_columns(capsys):
     assert "needs a column 'answer'" in refusal(capsys, "audit-judge", "select-prompt", "labels.csv")
 
 
-@pytest.mark.skipif(not PREFERENCES.exists(), reason="needs the MT-Bench votes")
-def test_an_audit_on_published_votes(capsys):
+@on_records
+def test_an_audit_on_recorded_votes(records, capsys):
+    file, count = ("votes.json", 4) if records == OWN else ("mt_bench.json", 152)
+    votes = records / "preferences" / file
     Path("rules.py").write_text(RULES)
-    rows = json.loads(PREFERENCES.read_text(encoding="utf-8"))
+    rows = json.loads(votes.read_text(encoding="utf-8"))
     leads = [len(row[f"output_{row['label']}"]) - len(row[f"output_{3 - row['label']}"]) for row in rows]
-    found = means(output(capsys, "audit-judge", "rules.py:longer", str(PREFERENCES)))
-    assert found["agreement"] == pytest.approx(sum((lead > 0) + (lead == 0) / 2 for lead in leads) / 152)
+    found = means(output(capsys, "audit-judge", "rules.py:longer", str(votes)))
+    assert found["agreement"] == pytest.approx(sum((lead > 0) + (lead == 0) / 2 for lead in leads) / count)

@@ -7,7 +7,7 @@ import pytest
 from dice.data.reading import read_rows
 from dice.errors import UserError
 from dice.tasks.benchmarks import find_benchmark
-from tests.graded import RECORDS, grade, needs_records, score, write
+from tests.graded import OWN, grade, on_records, score, write
 
 RIGHT = {
     "18": [
@@ -111,18 +111,24 @@ def test_a_missing_package_gives_the_install_command(name, module, extra, monkey
         find_benchmark(name)
 
 
-@needs_records
-def test_the_published_gsm8k_verdicts(capsys):
-    rows = read_rows(str(RECORDS / "gsm8k" / "example_model_solutions.jsonl"))
+@on_records
+def test_the_recorded_gsm8k_verdicts(records, capsys):
+    rows = read_rows(str(records / "gsm8k" / "example_model_solutions.jsonl"))
     graded = [(n, each) for n, row in enumerate(rows) for each in row.values() if isinstance(each, dict)]
-    result = grade(capsys, "gsm8k", RECORDS / "gsm8k", [(n, x["solution"]) for n, x in graded], "time_limit=60")
-    assert result["count"] == 4000 and result["scores"] == [each["is_correct"] for _, each in graded]
+    result = grade(capsys, "gsm8k", records / "gsm8k", [(n, x["solution"]) for n, x in graded], "time_limit=60")
+    assert result["count"] == (12 if records == OWN else 4000)
+    assert result["scores"] == [each["is_correct"] for _, each in graded]
 
 
-@needs_records
-def test_the_published_math_responses_and_solutions(capsys):
-    file = RECORDS / "math_l5_responses" / "gpt-4o-mini-2024-07-18.json"
-    responses = [(row["id"], row["output"][0]) for row in read_rows(str(file))]
-    assert sum(grade(capsys, "math", file, responses, "time_limit=60")["scores"]) == 374
-    solutions = [(row["unique_id"], row["solution"]) for row in read_rows(str(RECORDS / "math500" / "test.jsonl"))]
-    assert grade(capsys, "math500", RECORDS / "math500", solutions, "time_limit=60")["scores"] == [1] * 500
+@on_records
+def test_the_recorded_math_responses_and_solutions(records, capsys):
+    file = records / "math_l5_responses" / ("responses.json" if records == OWN else "gpt-4o-mini-2024-07-18.json")
+    rows = read_rows(str(file))
+    scores = grade(capsys, "math", file, [(row["id"], row["output"][0]) for row in rows], "time_limit=60")["scores"]
+    if records == OWN:
+        assert scores == [row["is_correct"] for row in rows]
+    else:  # only their share is published
+        assert sum(scores) == 374
+    solutions = [(row["unique_id"], row["solution"]) for row in read_rows(str(records / "math500" / "test.jsonl"))]
+    scores = grade(capsys, "math500", records / "math500", solutions, "time_limit=60")["scores"]
+    assert scores == [1] * (6 if records == OWN else 500)

@@ -8,7 +8,7 @@ from dice.errors import UserError
 from dice.tasks.benchmarks import find_benchmark
 from dice.tasks.benchmarks.planbench.domains import Blocksworld, Logistics
 from dice.tasks.benchmarks.planbench.problems import Problem
-from tests.graded import RECORDS, grade, needs_records, score, write
+from tests.graded import grade, on_records, score, write
 
 # Red (a) is on blue (b), and they are to change places.
 PROBLEM = """(define (problem swap) (:domain blocksworld) (:objects a b)
@@ -114,11 +114,11 @@ def test_the_repositorys_layout_and_a_copy_without_pddl(capsys):
         find_benchmark("planbench-logistics").rows("prompts.jsonl", "test")
 
 
-@needs_records
+@on_records
 @pytest.mark.parametrize("name", ["blocksworld", "mystery_blocksworld", "logistics"])
-def test_the_first_published_verdicts_of_each_file(name, capsys):
+def test_the_first_recorded_verdicts_of_each_file(name, records, capsys):
     """scripts/grader_agreement.py checks them all."""
-    folder = RECORDS / "planbench" / name
+    folder = records / "planbench" / name
     rows = [row for file in sorted(folder.glob("results_*.json")) for row in read_rows(str(file))[:12]]
     responses = [
         (row["instance_id"], row[key]) for row in rows for key in ("extracted_llm_plan", "llm_raw_response")
@@ -127,15 +127,15 @@ def test_the_first_published_verdicts_of_each_file(name, capsys):
     assert grade(capsys, f"planbench-{name}", folder, responses)["scores"] == published and len(set(published)) == 2
 
 
-@needs_records
+@on_records
 @pytest.mark.parametrize("name", ["blocksworld", "logistics"])
-def test_no_generated_problem_is_a_published_one(name):
+def test_no_generated_problem_is_a_recorded_one(name, records):
     benchmark = find_benchmark(f"planbench-{name}", sample_size=200)
     own, published = (
         {
             (frozenset(each.start), frozenset(each.goal))
             for each in (Problem.from_pddl(row["problem_pddl"]) for row in rows)
         }
-        for rows in (benchmark.rows(None, "train"), benchmark.rows(str(RECORDS / "planbench" / name), "test"))
+        for rows in (benchmark.rows(None, "train"), benchmark.rows(str(records / "planbench" / name), "test"))
     )
-    assert len(own) > 100 and not own & published
+    assert len(own) > 100 and published and not own & published

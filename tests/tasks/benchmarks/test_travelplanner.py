@@ -7,7 +7,7 @@ from dice.errors import UserError
 from dice.tasks.benchmarks import find_benchmark
 from dice.tasks.benchmarks.travelplanner.sandbox import TABLES
 from dice.team.tools import Tools
-from tests.graded import RECORDS, grade, needs_records, write
+from tests.graded import OWN, grade, on_records, write
 
 DATABASE = {
     "flights": ["F1,100,9,10,2022-03-07,Ash,Elm", "F2,50,9,10,2022-03-09,Elm,Ash", "F3,1,9,10,2022-03-01,Elm,Ash"],
@@ -152,9 +152,14 @@ def test_the_tools_search_the_database(data):
     )
 
 
-@needs_records
-def test_the_published_printed_tables_are_read_as_the_database_has_them():
-    rows = find_benchmark("travelplanner").rows(str(RECORDS / "travelplanner"), "test")
-    whole = (RECORDS / "travelplanner" / "database" / TABLES["restaurants"][0]).read_text(encoding="utf-8")
+@on_records
+def test_the_recorded_printed_tables_are_read_as_the_database_has_them(records):
+    rows = find_benchmark("travelplanner").rows(str(records / "travelplanner"), "test")
+    whole = (records / "travelplanner" / "database" / TABLES["restaurants"][0]).read_text(encoding="utf-8")
     listed = [each for row in rows for each in row["trip"]["listed"]["restaurants"]]
-    assert len(rows) == 3 and len(listed) > 50 and all(each["Name"] in whole for each in listed)
+    assert all(each["Name"] in whole for each in listed)
+    if records == OWN:
+        costs = {each["Name"]: each["Average Cost"] for each in listed}
+        assert costs == {"The Salt Cellar": 18, "Café 21": 7, "Noodle & Ladle": 12}
+    else:
+        assert len(rows) == 3 and len(listed) > 50

@@ -1,0 +1,5 @@
+(define (problem airmail) (:domain logistics) (:objects a0 c0 c1 t0 l0-0 l0-1 l1-0 p7)
+  (:init (airplane a0) (city c0) (city c1) (truck t0) (obj p7) (airport l0-0) (airport l1-0)
+    (location l0-0) (location l0-1) (location l1-0) (in-city l0-0 c0) (in-city l0-1 c0) (in-city l1-0 c1)
+    (at t0 l0-1) (at p7 l0-1) (at a0 l0-0))
+  (:goal (and (at p7 l1-0))))
