@@ -17,6 +17,7 @@ from dice.options import Options, keys_of, pick
 from dice.policies.policy import TEAM_KEYS, Entry, Policy
 from dice.team.settings import Agent, TeamSettings, Texts
 from dice.team.storage.saved import SavedTeam, read_team
+from dice.team.storage.starts import keep_trained
 
 logger = logging.getLogger(__name__)
 
@@ -127,11 +128,7 @@ class PolicyReader:
         if saved.record.get("custom_aggregation") and "aggregation" not in given:
             raise UserError("This team's aggregation was a function, which is not stored. Give an `aggregation`.")
         settings = TeamSettings(**asdict(saved.settings) | given)
-        if strangers := {a.name for a in settings.members} - {a.name for a in saved.settings.members}:
-            logger.warning(
-                "The team in %s has no agent '%s', so that one is untrained.", saved.folder, min(strangers)
-            )
-        return settings
+        return replace(settings, agents=keep_trained(settings.agents, saved.owners))
 
     def _of_baseline(self, baseline: Baseline, top: Entry, own: Entry) -> TeamSettings:
         if baseline.is_oracle and self.is_game:

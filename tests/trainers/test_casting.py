@@ -11,9 +11,11 @@ from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
 from dice import Team, UserError
 from dice.engine.records import Request, Sampling
+from dice.policies.pool import PolicyPool
+from dice.policies.reader import read_policies
 from dice.recipes.cli import main
 from dice.team.prompts import scene_of
-from dice.trainers import DiceFTConfig, GRPOTrainer
+from dice.trainers import DiceFTConfig, DicePCTrainer, GRPOTrainer
 from tests import tiny, training
 from tests.pages import blocks
 
@@ -210,6 +212,77 @@ def test_a_recipe_starts_from_a_team_or_from_an_adapter_beside_it(tiny_folder):
     team = Team.from_pretrained("later", precision="fp32")
     assert_is(team.engine, "solver", start)  # no answer was right, so the agent is still at its start
     assert team.agents[0].role == "d"
+
+
+def first_round(tiny_folder):
+    """A team whose agent `a` has gone on from `sft`, and whose agent `b` has another adapter."""
+    adapter(tiny_folder, "sft", 2)
+    trained, _ = adapter(tiny_folder, "trained", 3), adapter(tiny_folder, "other", 4)
+    agents = [{"name": "a", "adapter": "trained"}, {"name": "b", "adapter": "other"}, {"name": "c", "shares": "a"}]
+    team = Team(tiny_folder, agents=agents, precision="fp32", coordinator=False)
+    team.save_pretrained("first")
+    return team, trained
+
+
+def ways_to_start(team):
+    def policy(agents):
+        return PolicyPool(read_policies([{"team": "first", "agents": agents}], {}, {})).teams["first"]
+
+    return [
+        lambda agents: trainer("first", agents=agents).team,
+        lambda agents: trainer(team, agents=agents).team,
+        lambda agents: trainer("first", agents=agents, kind=DicePCTrainer).team,
+        lambda agents: Team.from_pretrained("first", agents=agents, precision="fp32"),
+        policy,
+    ]
+
+
+def test_a_trained_team_wins_over_any_other_start(tiny_folder, caplog):
+    team, trained = first_round(tiny_folder)
+    a, b, c = {"name": "a", "adapter": "sft"}, {"name": "b"}, {"name": "c", "shares": None}
+    other = saved_model("qwen", "qwen3")
+    for start in ways_to_start(team):
+        caplog.clear()
+        made = start([a, b, c])
+        assert caplog.text.count("its `adapter` (sft) is not used") == 1
+        for name in "ac":  # one that stops sharing keeps what it had
+            ours = made.engine.network.adapters.parameters[name].values()
+            assert sum(w.sum() for w in ours).item() == pytest.approx(weights("trained").sum().item(), abs=1e-4)
+        with pytest.raises(UserError, match="`shares: a` would throw away"):
+            start([a, {**b, "shares": "a"}, c])
+        with pytest.raises(UserError, match="trained on another model"):
+            start([a, {**b, "model": other, "train": True}, c])
+    assert_is(trainer("first", agents=[a, b, {"name": "c"}]).team.engine, "a", trained)
+
+
+def test_a_second_round_resumes_from_the_start_that_it_began_with(tiny_folder, monkeypatch):
+    first_round(tiny_folder)
+    agents = [{"name": "a", "adapter": "sft"}, {"name": "b"}, {"name": "c", "shares": "a"}]
+    small = {"agents": agents, "kind": GRPOTrainer, "prompts_per_step": 1, "max_completion_length": 1}
+    with monkeypatch.context() as patch:  # in earlier releases, `adapter` won
+        patch.setattr("dice.trainers.runtime.assembly.keep_trained", lambda agents, owners: agents)
+        trainer("first", output_dir="earlier", **small).train()
+    trainer("first", output_dir="now", **small).train()
+    for folder, start in (("earlier", "sft"), ("now", "trained")):
+        resumed = trainer("first", output_dir=folder, max_steps=2, **small).train(resume_from_checkpoint=True)
+        assert resumed.global_step == 2 and weights(f"{folder}/agents/a").shape == weights(start).shape
+    anew = trainer("first", output_dir="earlier", overwrite=True, **small)
+    assert len(training.adapter_weights(anew, "a")) == len(weights("trained"))
+
+
+def test_an_adapter_that_is_given_as_the_model_is_not_lost(tiny_folder, caplog):
+    first_round(tiny_folder)
+    a, b = {"name": "a", "adapter": "sft"}, {"name": "b"}
+    for model, agents in (
+        ("trained", [a]),
+        ("first/agents/a", [a, b]),
+        (tiny_folder, [{**a, "model": "trained"}, b]),
+    ):
+        with pytest.raises(UserError, match="'a' has two starts"):
+            trainer(model, agents=agents)
+    caplog.clear()
+    trainer("trained", agents=[a, b])
+    assert "in place of the adapter that came with its model" in caplog.text
 
 
 def test_the_docs_go_from_supervised_fine_tuning_to_dice_ft(tiny_folder):

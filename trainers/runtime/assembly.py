@@ -1,5 +1,6 @@
 """From a trainer's arguments to its task and its team."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
@@ -16,12 +17,14 @@ from dice.engine.reward_model import RewardModel
 from dice.engine.settings import EngineSettings
 from dice.errors import UserError
 from dice.options import pick
+from dice.runs.folder import RunFolder
 from dice.tasks.answers import exact_match
 from dice.tasks.rewards import Rewards
 from dice.team.aggregation import RULES
-from dice.team.settings import TeamSettings
-from dice.team.storage.files import check_models, has_native_tools
+from dice.team.settings import Agent, TeamSettings
+from dice.team.storage.files import build, check_models, has_native_tools
 from dice.team.storage.saved import read_team, saved_settings
+from dice.team.storage.starts import adapter_owners, keep_trained, on_another_model
 from dice.team.tasks.base import Task
 from dice.team.tasks.dataset import DatasetTask
 from dice.team.tasks.environment import EnvironmentTask
@@ -30,6 +33,8 @@ from dice.team.tasks.tool_environment import ToolEnvironmentTask
 from dice.team.team import Team
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base_config import TrainingConfig
+
+logger = logging.getLogger(__name__)
 
 Config = TypeVar("Config", bound=TrainingConfig)
 
@@ -93,26 +98,69 @@ def _checked(task: DatasetTask, args: TrainingConfig) -> DatasetTask:
 
 
 def inherit_settings(args: Config, model: Any) -> Config:
-    """On top of a team, its own settings hold wherever the user gave none."""
+    """On top of a team, its own settings hold wherever the user gave none, and its agents keep their adapters."""
     settings = asdict(model.settings) if isinstance(model, Team) else saved_settings(model)
     if settings is None:
         return args
     inherited = {key: value for key, value in settings.items() if key not in args.given}
     # The team's agents hold their starts already.
     earlier = {agent["name"]: {**agent, "adapter": None} for agent in settings.get("agents", [])}
+    agents = _with_starts_settled(args, model)
     if "agents" not in args.given:
         inherited["agents"] = list(earlier.values())
     elif isinstance(args, AdapterConfig):  # to freeze one agent should not take every role's text again
         inherited["agents"] = [
-            {**earlier.get(agent.name, {}), **{key: getattr(agent, key) for key in ("name", *agent.given)}}
+            {**earlier.get(agent.name, {}), **{key: getattr(agent, key) for key in ("name", *written.given)}}
             if agent.name in earlier
             else agent
-            for agent in args.agents
+            for agent, written in zip(agents, args.agents, strict=True)
         ]
+    else:
+        inherited["agents"] = agents
     merged = replace(args, **inherited)
     if [agent.name for agent in merged.members] != [agent.name for agent in TeamSettings(**settings).members]:
         raise UserError("The team's agents are fixed. Leave out num_agents and agents.")
     return merged
+
+
+def _with_starts_settled(args: TrainingConfig, model: Any) -> list[Agent]:
+    owners = adapter_owners(model.settings, model.adapters) if isinstance(model, Team) else read_team(model).owners
+    is_its_result = not isinstance(model, Team) and RunFolder(args.output_dir).would_remove(Path(model))
+    begun = set() if is_its_result else _begun_from_own_start(args)
+    for name in sorted(begun & owners.keys()):
+        if any(agent.name == name and agent.adapter for agent in args.agents):
+            logger.warning("The run in %s began with the `adapter` of '%s', and keeps it.", args.output_dir, name)
+    return keep_trained(args.agents, {name: owner for name, owner in owners.items() if name not in begun})
+
+
+def _begun_from_own_start(args: TrainingConfig) -> set[str]:
+    """The agents whose `adapter` or `shares` held in the run that output_dir has, which can only be resumed.
+
+    Earlier releases let those keys win over the team. A start is its agent's reference, so it must not change.
+    """
+    folder = RunFolder(args.output_dir)
+    if args.overwrite or not folder.checkpoints():
+        return set()
+    stored = TeamSettings(agents=folder.read_config().get("agents") or []).agents
+    adapters = {agent.name for agent in stored if agent.adapter}
+    sharing = {(agent.name, agent.shares) for agent in stored if agent.shares}
+    return {a.name for a in args.agents if (a.adapter and a.name in adapters) or (a.name, a.shares) in sharing}
+
+
+def _refuse_two_adapters(team: Team, args: TrainingConfig) -> None:
+    """Refuse an `adapter` that would take the place of one that came as a model, and leave that one unused."""
+    begun = _begun_from_own_start(args)
+    for agent in team.agents:
+        start = team.local_engine(agent.model).origin.start if agent.adapter and agent.name not in begun else None
+        if start is None or Path(start.source).resolve() == Path(str(agent.adapter)).resolve():
+            continue
+        is_used = any(other.model == agent.model and not (other.adapter or other.shares) for other in team.agents)
+        is_its_own = Path(start.source).parts[-2:] == ("agents", agent.name)  # as a saved team holds it
+        if is_its_own or not is_used:
+            raise UserError(
+                f"'{agent.name}' has two starts: the adapter {start.source}, which is given as its `model`, and "
+                f"its `adapter`, {agent.adapter}. Remove `adapter`, or give the base model as `model`."
+            )
 
 
 def _asks_in_chats(row: Mapping[str, Any], args: TrainingConfig) -> bool:
@@ -139,12 +187,17 @@ def make_team(
     if processing_class is not None:
         settings["processing_class"] = processing_class
     if saved_settings(model) is not None:
-        return Team.from_pretrained(model, **settings)
+        team = build(Team, read_team(model), model=None, trust_servers=False, overrides=settings)
+        _say_if_layer_is_dropped(team, args)
+        return team
     if not isinstance(model, Team):
-        return Team(model, **settings)
+        team = Team(model, **settings)
+        _refuse_two_adapters(team, args)
+        return team
 
     if not aggregation and model.aggregate not in RULES.values():
         settings["aggregation"] = model.aggregate
+    _say_if_layer_is_dropped(model, args)
     base, tunes = model.base, isinstance(args, AdapterConfig)
     if tunes and isinstance(base, LocalEngine):  # the user's team must not change
         base = base.fork(pick(EngineSettings, settings), accelerator.device)
@@ -152,11 +205,22 @@ def make_team(
     team.has_own_tokenizer, team.critic = model.has_own_tokenizer, model.critic
     team.tools.is_native = model.tools.is_native
     team.decision_layer = model.decision_layer if tunes else None
-    for old, new in zip(model.agents, team.agents, strict=True):
-        if old.name in model.adapters and not (new.name in team.adapters or new.shares):
-            adapter = AdapterState.of(model.local_engine(old.model).network.model, old.name)
-            team.local_engine(new.model).add_adapter(new.name, adapter)
+    owners = adapter_owners(model.settings, model.adapters)
+    for agent in team.agents:
+        if (owner := owners.get(agent.name)) and not (agent.name in team.adapters or agent.shares):
+            old, new = model.local_engine(owner.model), team.local_engine(agent.model)
+            if agent.model != owner.model and not new.origin.matches(old.origin.identity()):
+                raise on_another_model(agent)
+            new.add_adapter(agent.name, AdapterState.of(old.network.model, owner.name))
     return team
+
+
+def _say_if_layer_is_dropped(start: Team, args: TrainingConfig) -> None:
+    if start.decision_layer is not None and args.method == "dice-pc":
+        logger.warning(
+            "DICE-PC trains a new decision layer, so the one in this team is not used. To train that one further, "
+            "resume its run with a larger max_steps."
+        )
 
 
 def check_same_models(team: Team, checkpoint: Path) -> None:

@@ -28,6 +28,7 @@ from dice.team.critic import TokenCritic
 from dice.team.settings import TeamSettings
 from dice.team.storage.card import write_card
 from dice.team.storage.saved import STORED_MODEL, SavedTeam, read_team
+from dice.team.storage.starts import keep_trained, on_another_model
 
 logger = logging.getLogger(__name__)
 
@@ -194,6 +195,14 @@ def base_to_load(saved: SavedTeam, model: Any) -> Any:
 
 def load(make_team: Any, name: str | Path, model: Any, trust_servers: bool, overrides: dict[str, Any]) -> Any:
     saved = read_team(name)
+    if overrides.get("agents"):
+        agents = TeamSettings(agents=overrides["agents"]).agents
+        overrides = {**overrides, "agents": keep_trained(agents, saved.owners)}
+    return build(make_team, saved, model, trust_servers, overrides)
+
+
+def build(make_team: Any, saved: SavedTeam, model: Any, trust_servers: bool, overrides: dict[str, Any]) -> Any:
+    """The caller has settled each agent's start: one that still has an `adapter` or `shares` keeps it."""
     folder, record = saved.folder, saved.record
     is_given, model = model is not None, base_to_load(saved, model)
     if not trust_servers:
@@ -216,9 +225,7 @@ def load(make_team: Any, name: str | Path, model: Any, trust_servers: bool, over
         if has_start and not team.base.origin.start and team.base is not model:  # an engine may serve others too
             team.base.start_from(AdapterState.read(folder / STORED_MODEL))
     check_models(saved, team, None if is_given or not record["adapters"] else CHANGED_FILES)
-    for agent in team.agents:
-        if agent.name in record["adapters"] and not (agent.adapter or agent.shares):  # those were asked for now
-            team.local_engine(agent.model).add_adapter(agent.name, folder / "agents" / agent.name)
+    _add_adapters(saved, team)
     if record.get("has_critic"):
         network = team.engine.network
         team.critic = TokenCritic(network.head.width, len(team.agents)).to(network.device)
@@ -231,6 +238,23 @@ def load(make_team: Any, name: str | Path, model: Any, trust_servers: bool, over
             if len(schedule.alpha_high) != len(team.agents):
                 raise UserError(f"{folder / 'team.json'} needs one temperatures.alpha_high per agent.")
     return team
+
+
+def _add_adapters(saved: SavedTeam, team: Any) -> None:
+    known, owners = {agent.name for agent in saved.settings.members}, saved.owners
+    for agent in team.agents:
+        if agent.adapter or agent.shares:
+            continue
+        if agent.name not in known:
+            logger.warning("The team in %s has no agent '%s', so that one is untrained.", saved.folder, agent.name)
+        if owner := owners.get(agent.name):
+            engine = team.local_engine(agent.model)
+            if agent.model != owner.model:
+                stored = (saved.record.get("agent_origins") or {}).get(owner.name)
+                facts = stored if owner.model else team.engine.origin.identity()
+                if isinstance(facts, dict) and not engine.origin.matches(facts):
+                    raise on_another_model(agent)
+            engine.add_adapter(agent.name, saved.folder / "agents" / owner.name)
 
 
 def stays_in_fp32(saved: SavedTeam, keywords: dict[str, Any]) -> bool:

@@ -12,7 +12,8 @@ from dice.data.textfiles import read_text
 from dice.engine.settings import Server
 from dice.errors import UserError, first_line
 from dice.runs.storage import read_record
-from dice.team.settings import TeamSettings
+from dice.team.settings import Agent, TeamSettings
+from dice.team.storage.starts import adapter_owners
 
 STORED_MODEL = "stored_model"  # the folder for what the base model's name does not give
 
@@ -40,6 +41,11 @@ class SavedTeam:
     def adapters(self) -> list[str]:
         """The agents that have one, of their own or shared."""
         return [agent.name for agent in self.settings.members if agent.adapter_name in self.record["adapters"]]
+
+    @property
+    def owners(self) -> dict[str, Agent]:
+        """For each of those, the agent that the adapter belongs to."""
+        return adapter_owners(self.settings, self.record["adapters"])
 
     @property
     def tokenizer(self) -> str | None:
