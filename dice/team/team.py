@@ -23,6 +23,7 @@ from dice.team.rollout import roll_out
 from dice.team.roster import Roster
 from dice.team.settings import TeamSampling, TeamSettings
 from dice.team.storage import files as storage
+from dice.team.storage.starts import say_if_replaced
 from dice.team.tasks.environment import EnvironmentTask
 from dice.team.tasks.program import ProgramTask
 from dice.team.tasks.program_run import Program
@@ -82,7 +83,9 @@ class Team(Roster):
         self._others = {key: connect(other, None, whole, device) for key, other in others.items()}
         for agent in self.agents:
             if agent.adapter:
-                self.local_engine(agent.model).add_adapter(agent.name, agent.adapter)
+                engine = self.local_engine(agent.model)
+                say_if_replaced(agent, model_has_adapter=engine.origin.start is not None)
+                engine.add_adapter(agent.name, agent.adapter)
         self.has_own_tokenizer = processing_class is not None and isinstance(self.base, LocalEngine)
         self.critic = self.decision_layer = None
 
