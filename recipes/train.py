@@ -20,8 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any] | None:
-    open_recipe(options.recipe, options.overrides)
-    job = Job(options.recipe, options.overrides)
+    open_recipe(options.recipe, options.overrides, options.trust_code)
+    job = Job(options.recipe, options.overrides, options.trust_code)
     args, resume = job.args, job.recipe.resume
     if job.names_folder:
         RunFolder(args.output_dir).check_free(resume, args.overwrite)

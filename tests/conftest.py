@@ -34,6 +34,14 @@ def tiny_folder(tmp_path_factory):
     return str(folder)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_signing_key(tmp_path_factory):
+    """Runs are signed with a key in the user's home, which tests must leave alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

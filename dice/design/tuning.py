@@ -15,6 +15,7 @@ from dice.options import Count, NonNegative, keys_of, pick
 from dice.policies.reader import read_policies
 from dice.runs.folder import RunFolder
 from dice.runs.identity import code_name, digest, model_name
+from dice.runs.signatures import signed
 from dice.runs.storage import FORMAT_VERSION, remove, write_text
 from dice.team.settings import TeamSettings
 from dice.team.task_keys import TaskKeys
@@ -132,7 +133,7 @@ class TeamJob:
             "policies": [{"name": name, **self.entry, **self._keys_of(d)} for name, d in named.items()],
         }
         heading = "# The finalists of dice optimize, for dice select.\n"
-        write_text(path, heading + yaml.safe_dump(written, sort_keys=False))
+        write_text(path, heading + yaml.safe_dump(signed(written), sort_keys=False))
         return path
 
     def _keys_of(self, design: dict[str, Any]) -> dict[str, Any]:

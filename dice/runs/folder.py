@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from dice.data.textfiles import read_text
 from dice.errors import UserError, first_line
+from dice.runs.signatures import SIGNATURES, signed
 from dice.runs.storage import FORMAT_VERSION, check_version, read_log, remove, sweep, to_json, write_text, writing
 
 _TEAM = ("team.json", "agents", "critic.safetensors", "controls.safetensors", "tokenizer", "stored_model")
@@ -92,7 +93,8 @@ class RunFolder:
             lock.release()
 
     def write_config(self, config: dict[str, Any]) -> None:
-        write_text(self.config, yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False))
+        stored = {"format_version": FORMAT_VERSION, **signed(config)}
+        write_text(self.config, yaml.safe_dump(stored, sort_keys=False))
 
     def read_config(self) -> dict[str, Any]:
         if not self.config.is_file():
@@ -103,6 +105,7 @@ class RunFolder:
         except (yaml.YAMLError, TypeError, ValueError, RecursionError) as error:
             raise UserError(f"{self.config} is damaged. ({first_line(error)})") from None
         check_version(config.pop("format_version", None), self.config)
+        config.pop(SIGNATURES, None)
         return config
 
     def begin(self, config: dict[str, Any], step: int) -> None:

@@ -11,7 +11,7 @@ from dice.engine.settings import Server
 from dice.errors import UserError
 from dice.recipes.loading.folders import check_folder
 from dice.recipes.loading.jobs import SelectionJob
-from dice.recipes.loading.recipe import bundled_recipes
+from dice.recipes.loading.recipe import add_trust_argument, bundled_recipes
 from dice.selection.judges.audit import audit
 from dice.selection.judges.functions import AutomaticJudge, RewardJudge, RuleJudge
 from dice.selection.judges.labels import read_labels
@@ -38,12 +38,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--url", help="an OpenAI-compatible server, on which JUDGE names the model")
     add("--limit", type=int, metavar="N", help="use a random N of the pairs")
     add("--encoding", help="of the file, such as cp1252")
+    add_trust_argument(parser)
 
 
 def run(options: Namespace) -> dict[str, Any]:
     if options.limit is not None and options.limit < 2:
         raise UserError("--limit must be at least 2.")
-    judge = _find_judge(options.judge, options.url)
+    judge = _find_judge(options.judge, options.url, options.trust_code)
     needed = judge.columns if isinstance(judge, ModelJudgeSettings) else []
     pairs = read_labels(options.labels, needed, options.encoding)
     pairs = [pairs[i] for i in np.random.default_rng(0).permutation(len(pairs))[: options.limit]]
@@ -57,11 +58,11 @@ def run(options: Namespace) -> dict[str, Any]:
     return {"judge": options.judge, **audit(judge, tqdm(batches, unit="batch", leave=False, disable=None))}
 
 
-def _find_judge(name: str, url: str | None) -> AutomaticJudge | ModelJudgeSettings:
+def _find_judge(name: str, url: str | None, trust_code: bool) -> AutomaticJudge | ModelJudgeSettings:
     if url:
         return ModelJudgeSettings(model=Server(url, name))
     if name.lower().endswith((".yaml", ".yml")) or name in bundled_recipes():
-        job = SelectionJob(name, [])
+        job = SelectionJob(name, [], trust_code)
         judge = job.function_judge() or job.recipe.judge
         if not isinstance(judge, AutomaticJudge | ModelJudgeSettings):
             raise UserError(f"The judge of {name} is a person. Name a model or a rule.")

@@ -35,13 +35,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> dict[str, Any]:
     if options.processes is not None and options.processes < 1:
         raise UserError("--processes must be at least 1.")
-    _, keys = open_recipe(options.recipe, options.overrides)
+    _, keys = open_recipe(options.recipe, options.overrides, options.trust_code)
     if others := keys.keys() & {"policies", "grid", "world"}:
         raise UserError(
             f"This recipe has `{min(others)}`, and `dice check` is for training recipes. "
             "`dice eval`, `dice select` and `dice optimize` check theirs before they start."
         )
-    job = Job(options.recipe, options.overrides)
+    job = Job(options.recipe, options.overrides, options.trust_code)
     args, recipe = job.args, job.recipe
     task = job.task()
     reads_data = options.download or not any(

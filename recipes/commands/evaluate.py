@@ -20,8 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> dict[str, Any]:
     folder = Path(options.recipe).expanduser()
     if folder.is_dir() and (options.recipe not in bundled_recipes() or (folder / "team.json").exists()):
-        return evaluate(**keys_to_score(options.recipe, options.overrides))
-    return evaluate(**read_run_keys(options.recipe, options.overrides))
+        return evaluate(**keys_to_score(options.recipe, options.overrides, options.trust_code))
+    return evaluate(**read_run_keys(options.recipe, options.overrides, options.trust_code))
 
 
 def describe(result: dict[str, Any]) -> str:

@@ -49,7 +49,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    path, values = open_recipe(options.recipe, options.overrides)
+    path, values = open_recipe(options.recipe, options.overrides, options.trust_code)
     team_keys = TEAM_KEYS if values.get("world") == "team" else []
     recipe, settings = _split(values, team_keys)
     folder = RunFolder(recipe.folder(path))

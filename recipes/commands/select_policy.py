@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    return select(**read_run_keys(options.recipe, options.overrides))
+    return select(**read_run_keys(options.recipe, options.overrides, options.trust_code))
 
 
 def describe(result: dict[str, Any]) -> str:

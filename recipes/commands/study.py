@@ -51,7 +51,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    keys = read_run_keys(options.recipe, options.overrides)
+    keys = read_run_keys(options.recipe, options.overrides, options.trust_code)
     check_keys(keys, keys_of(StudyRecipe, TeamSettings))
     recipe, values = pick(StudyRecipe, keys), {key: keys[key] for key in keys if key in keys_of(TeamSettings)}
     hanabi = HanabiBenchmark(**recipe.benchmark_options)

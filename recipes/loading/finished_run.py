@@ -8,7 +8,8 @@ from typing import Any
 from dice.errors import UserError
 from dice.options import keys_of, pick
 from dice.recipes.loading.folders import check_folders, nearest_path
-from dice.recipes.loading.recipe import apply_overrides, read_recipe
+from dice.recipes.loading.recipe import apply_overrides, as_recipe, read_written
+from dice.recipes.loading.trust import check_code
 from dice.runs.folder import RunFolder
 from dice.runs.keys import RunKeys
 from dice.team.storage.saved import read_team
@@ -18,15 +19,19 @@ from dice.team.task_keys import TaskKeys
 _ASKING = ("prompt_template", "chat", "choices", "max_completion_length", "max_episode_steps")
 
 
-def keys_to_score(first: str, arguments: Sequence[str]) -> dict[str, Any]:
+def keys_to_score(first: str, arguments: Sequence[str], trust_code: bool = False) -> dict[str, Any]:
     """`arguments` are overrides and further teams. The task is that of the `first` team."""
     teams = [first, *(word for word in arguments if "=" not in word or Path(word).is_dir())]
     overrides = [word for word in arguments if word not in teams]
     folders = [_team_folder(team) for team in teams]
     home = folders[0].parents[1] if folders[0].parent.name == "checkpoints" else folders[0]
-    config = read_recipe(path, []) if (path := RunFolder(home).config).is_file() else {}
+    path = RunFolder(home).config
+    written = read_written(path) if path.is_file() else {}
+    config = as_recipe(written, path)
 
     keys = {key: config[key] for key in keys_of(TaskKeys) if key in config}
+    if not trust_code:
+        check_code(path, written, keys, overrides)
     if config.get("environment") and not (config.get("data") or {}).get("eval") and config.get("eval_episodes"):
         keys["max_rows"] = config["eval_episodes"]
     apply_overrides(keys, overrides)

@@ -8,10 +8,10 @@ from dice.selection.api import SelectRun
 
 
 class EvalJob(EvalRun):
-    def __init__(self, name: str, overrides: Sequence[str]):
-        super().__init__(read_run_keys(name, overrides))
+    def __init__(self, name: str, overrides: Sequence[str], trust_code: bool = False):
+        super().__init__(read_run_keys(name, overrides, trust_code))
 
 
 class SelectionJob(SelectRun):
-    def __init__(self, name: str, overrides: Sequence[str]):
-        super().__init__(read_run_keys(name, overrides))
+    def __init__(self, name: str, overrides: Sequence[str], trust_code: bool = False):
+        super().__init__(read_run_keys(name, overrides, trust_code))

@@ -16,8 +16,10 @@ from dice.data.textfiles import read_text
 from dice.errors import UserError, suggest
 from dice.options import pick
 from dice.recipes.loading.folders import check_folders, nearest_path
+from dice.recipes.loading.trust import check_code, is_stored_recipe
 from dice.runs.folder import RunFolder
 from dice.runs.keys import RunKeys
+from dice.runs.signatures import CODE_KEYS, SIGNATURES
 from dice.runs.storage import check_version
 
 logger = logging.getLogger(__name__)
@@ -26,20 +28,10 @@ BUNDLED = Path(__file__).parents[1] / "configs"
 MAX_RECIPE_BYTES = 2**20
 MAX_RECIPE_VALUES = 100_000  # a few lines of YAML aliases can stand for billions
 MAX_RECIPE_DEPTH = 32
-_CODE_KEYS = (
-    "method",
-    "reward",
-    "environment",
-    "program",
-    "tools",
-    "tool_environment",
-    "world",
-    "judge",
-)  # a built-in name is no file, though one may bear it
 # A key under a list stands for every item's, and * for every key.
 _ADAPTER_KEYS = ("agents.adapter", "policies.agents.adapter")
 _PATH_KEYS = (
-    *_CODE_KEYS,
+    *CODE_KEYS,  # a built-in name is no file, though one may bear it
     *_ADAPTER_KEYS,
     "data",
     "data.train",
@@ -73,6 +65,8 @@ class _Loader(yaml.SafeLoader):
         return super().construct_object(node, deep)
 
 
+# Bytes would pass for text in a setting, but not in the search for the code that a run names.
+_Loader.add_constructor("tag:yaml.org,2002:binary", _Loader.construct_undefined)
 _Loader.yaml_implicit_resolvers = {}
 for _tag, _pattern in {
     "null": r"~|null|",
@@ -88,6 +82,11 @@ def add_recipe_arguments(parser: ArgumentParser, example: str = "quickstart") ->
     parser.add_argument(
         "overrides", nargs="*", default=[], metavar="key=value", help="such as seed=1, which is also --seed 1"
     )
+    add_trust_argument(parser)
+
+
+def add_trust_argument(parser: ArgumentParser) -> None:
+    parser.add_argument("--trust-code", action="store_true", help="run the code that someone else's run names")
 
 
 def bundled_recipes() -> dict[str, Path]:
@@ -107,21 +106,42 @@ def find_recipe(name: str) -> Path:
     raise UserError(f"'{name}' is neither a file nor a bundled recipe. {hint}")
 
 
-def open_recipe(name: str, overrides: Sequence[str]) -> tuple[Path, dict[str, Any]]:
+def open_recipe(name: str, overrides: Sequence[str], trust_code: bool = False) -> tuple[Path, dict[str, Any]]:
     """How a command begins: it says so, reads the keys, and looks for the folders that they name."""
     path = find_recipe(name)
     logger.info("Reading the recipe %s.", name)
-    check_folders(keys := read_recipe(path, overrides))
+    check_folders(keys := read_recipe(path, overrides, trust_code))
     return path, keys
 
 
-def read_run_keys(name: str, overrides: Sequence[str]) -> dict[str, Any]:
+def read_run_keys(name: str, overrides: Sequence[str], trust_code: bool = False) -> dict[str, Any]:
     """The keys of a recipe whose run has a journal. By default its folder has the recipe's name."""
-    path, keys = open_recipe(name, overrides)
+    path, keys = open_recipe(name, overrides, trust_code)
     return {**keys, "output_dir": str(pick(RunKeys, keys).folder(path))}
 
 
-def read_recipe(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
+def read_recipe(path: Path, overrides: Sequence[str], trust_code: bool = False) -> dict[str, Any]:
+    """If the file is someone else's run's, the code that it names is refused without `trust_code`."""
+    written = read_written(path)
+    recipe = as_recipe(written, path)
+    if not trust_code and is_stored_recipe(path, written):
+        check_code(path, written, recipe, overrides)
+    apply_overrides(recipe, overrides)
+    _check_size(recipe, path)
+    return recipe
+
+
+def as_recipe(written: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The settings in a file, with the files that they name looked for beside it."""
+    check_version(written.get("format_version", 1), path)  # a run's config.yaml is a recipe too
+    recipe = {key: value for key, value in written.items() if key not in ("format_version", SIGNATURES)}
+    for dotted in _PATH_KEYS:
+        recipe = _anchored(recipe, dotted.split("."), path.parent, is_code=dotted in CODE_KEYS)
+    return recipe
+
+
+def read_written(path: Path) -> dict[str, Any]:
+    """A file's keys as they stand, but for those with dots, which are nested."""
     text = read_text(path, MAX_RECIPE_BYTES).rstrip("\x1a")
     try:
         written = yaml.load(text, _Loader)
@@ -139,11 +159,6 @@ def read_recipe(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
     for key, value in sorted(written.items(), key=lambda item: str(item[0]).count(".")):
         if not _set(recipe, str(key), value):
             raise UserError(f"{path}: '{key}' is given twice, once with dots and once indented. Keep one.")
-    check_version(recipe.pop("format_version", 1), path)  # a run's config.yaml is a recipe too
-    for dotted in _PATH_KEYS:
-        recipe = _anchored(recipe, dotted.split("."), path.parent, is_code=dotted in _CODE_KEYS)
-    apply_overrides(recipe, overrides)
-    _check_size(recipe, path)
     return recipe
 
 
@@ -168,6 +183,8 @@ def _check_size(recipe: dict[Any, Any], path: Path) -> None:
 
 def _set(recipe: dict[str, Any], dotted: str, value: Any) -> bool:
     """Returns whether the key is new."""
+    if dotted == "trust_code":
+        raise UserError("trust_code is no key, or a run could vouch for itself. Give the flag --trust-code.")
     *parents, last = dotted.split(".")
     for parent in parents:
         if recipe.get(parent) is None:

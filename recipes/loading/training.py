@@ -97,9 +97,9 @@ class Recipe(TaskKeys):
 
 
 class Job:
-    def __init__(self, name: str, overrides: Sequence[str]):
+    def __init__(self, name: str, overrides: Sequence[str], trust_code: bool = False):
         self.path = find_recipe(name)
-        values = read_recipe(self.path, overrides)
+        values = read_recipe(self.path, overrides, trust_code)
         own = keys_of(Recipe)
         method = str(values.get("method", "dice-ft"))
         self.own_trainer = _import_trainer(method) if ":" in method else None

@@ -38,6 +38,8 @@ def write_card(folder: Path, result: Mapping[str, Any] | None = None, plays: boo
         _usage(record, settings, plays),
         "## Limits",
         "A team keeps its base model's licence and faults. Scores hold only for the task that it was trained on.",
+        "Loading the team runs none of its code. A `config.yaml` beside it may name code, such as a reward, which "
+        "`dice eval` and `dice train` list and refuse on another person's machine, unless `--trust-code` is given.",
     ]
     write_text(path, "\n\n".join(sections) + "\n")
 
