@@ -66,7 +66,8 @@ class _Loader(yaml.SafeLoader):
 
 
 # Bytes would pass for text in a setting, but not in the search for the code that a run names.
-_Loader.add_constructor("tag:yaml.org,2002:binary", _Loader.construct_undefined)
+_Loader.yaml_constructors = dict(yaml.SafeLoader.yaml_constructors)
+del _Loader.yaml_constructors["tag:yaml.org,2002:binary"]
 _Loader.yaml_implicit_resolvers = {}
 for _tag, _pattern in {
     "null": r"~|null|",
