@@ -8,7 +8,7 @@ from typing import Any
 
 from dice.recipes.cli import main
 from dice.recipes.commands.team_arguments import ask_command
-from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe
+from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe, trusts_code
 from dice.recipes.loading.training import Job
 from dice.runs.folder import RunFolder
 from dice.runs.keys import default_folder
@@ -20,8 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any] | None:
-    open_recipe(options.recipe, options.overrides, options.trust_code)
-    job = Job(options.recipe, options.overrides, options.trust_code)
+    open_recipe(options.recipe, options.overrides, trusts_code(options))
+    job = Job(options.recipe, options.overrides, trusts_code(options))
     args, resume = job.args, job.recipe.resume
     if job.names_folder:
         RunFolder(args.output_dir).check_free(resume, args.overwrite)

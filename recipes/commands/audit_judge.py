@@ -11,7 +11,7 @@ from dice.engine.settings import Server
 from dice.errors import UserError
 from dice.recipes.loading.folders import check_folder
 from dice.recipes.loading.jobs import SelectionJob
-from dice.recipes.loading.recipe import add_trust_argument, bundled_recipes
+from dice.recipes.loading.recipe import add_trust_argument, bundled_recipes, trusts_code
 from dice.selection.judges.audit import audit
 from dice.selection.judges.functions import AutomaticJudge, RewardJudge, RuleJudge
 from dice.selection.judges.labels import read_labels
@@ -44,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> dict[str, Any]:
     if options.limit is not None and options.limit < 2:
         raise UserError("--limit must be at least 2.")
-    judge = _find_judge(options.judge, options.url, options.trust_code)
+    judge = _find_judge(options.judge, options.url, trusts_code(options))
     needed = judge.columns if isinstance(judge, ModelJudgeSettings) else []
     pairs = read_labels(options.labels, needed, options.encoding)
     pairs = [pairs[i] for i in np.random.default_rng(0).permutation(len(pairs))[: options.limit]]

@@ -10,7 +10,7 @@ from typing import Any
 
 from dice.data.reading import is_hub_id
 from dice.errors import UserError
-from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe
+from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe, trusts_code
 from dice.recipes.loading.training import Job
 from dice.runs.identity import model_name
 from dice.tasks.answers import exact_match
@@ -35,13 +35,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> dict[str, Any]:
     if options.processes is not None and options.processes < 1:
         raise UserError("--processes must be at least 1.")
-    _, keys = open_recipe(options.recipe, options.overrides, options.trust_code)
+    _, keys = open_recipe(options.recipe, options.overrides, trusts_code(options))
     if others := keys.keys() & {"policies", "grid", "world"}:
         raise UserError(
             f"This recipe has `{min(others)}`, and `dice check` is for training recipes. "
             "`dice eval`, `dice select` and `dice optimize` check theirs before they start."
         )
-    job = Job(options.recipe, options.overrides, options.trust_code)
+    job = Job(options.recipe, options.overrides, trusts_code(options))
     args, recipe = job.args, job.recipe
     task = job.task()
     reads_data = options.download or not any(

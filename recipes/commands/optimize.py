@@ -21,7 +21,7 @@ from dice.engine.settings import Server
 from dice.errors import UserError, check_keys, suggest
 from dice.intervals import Interval
 from dice.options import Options, keys_of, pick
-from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe
+from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe, trusts_code
 from dice.runs.folder import RunFolder
 from dice.runs.keys import RunKeys
 from dice.tasks.user_code import import_callable
@@ -49,7 +49,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    path, values = open_recipe(options.recipe, options.overrides, options.trust_code)
+    path, values = open_recipe(options.recipe, options.overrides, trusts_code(options))
     team_keys = TEAM_KEYS if values.get("world") == "team" else []
     recipe, settings = _split(values, team_keys)
     folder = RunFolder(recipe.folder(path))

@@ -8,7 +8,7 @@ from typing import Any
 from dice.data.reading import read_rows
 from dice.errors import UserError
 from dice.recipes.loading.jobs import SelectionJob
-from dice.recipes.loading.recipe import add_trust_argument, bundled_recipes
+from dice.recipes.loading.recipe import add_trust_argument, bundled_recipes, trusts_code
 from dice.runs.folder import RunFolder
 from dice.runs.storage import to_json, write_text
 from dice.selection.planning.pilot import MIN_PROMPTS, read_pilot, two_of
@@ -50,7 +50,7 @@ def run(options: Namespace) -> dict[str, Any]:
             policies or best,
         )
     if source.lower().endswith((".yaml", ".yml")) or source in bundled_recipes():
-        job = SelectionJob(source, options.overrides, options.trust_code)
+        job = SelectionJob(source, options.overrides, trusts_code(options))
         names = two_of([policy.name for policy in job.listed], policies, options.source)
         table = run_pilot(job, names, options.pilot_prompts, options.pilot_rollouts)
         if options.save_pilot:

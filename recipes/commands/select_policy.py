@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from dice.recipes.commands.team_arguments import ask_command
-from dice.recipes.loading.recipe import add_recipe_arguments, read_run_keys
+from dice.recipes.loading.recipe import add_recipe_arguments, read_run_keys, trusts_code
 from dice.runs.folder import RunFolder
 from dice.selection.api import select
 from dice.terminal import table
@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    return select(**read_run_keys(options.recipe, options.overrides, options.trust_code))
+    return select(**read_run_keys(options.recipe, options.overrides, trusts_code(options)))
 
 
 def describe(result: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ from pydantic import Field
 from dice.engine.settings import Server
 from dice.errors import UserError, check_keys
 from dice.options import Count, Positive, keys_of, pick
-from dice.recipes.loading.recipe import add_recipe_arguments, read_run_keys
+from dice.recipes.loading.recipe import add_recipe_arguments, read_run_keys, trusts_code
 from dice.runs.folder import RunFolder
 from dice.runs.identity import model_name
 from dice.runs.keys import RunKeys
@@ -51,7 +51,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    keys = read_run_keys(options.recipe, options.overrides, options.trust_code)
+    keys = read_run_keys(options.recipe, options.overrides, trusts_code(options))
     check_keys(keys, keys_of(StudyRecipe, TeamSettings))
     recipe, values = pick(StudyRecipe, keys), {key: keys[key] for key in keys if key in keys_of(TeamSettings)}
     hanabi = HanabiBenchmark(**recipe.benchmark_options)

@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import shlex
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -88,6 +88,11 @@ def add_recipe_arguments(parser: ArgumentParser, example: str = "quickstart") ->
 
 def add_trust_argument(parser: ArgumentParser) -> None:
     parser.add_argument("--trust-code", action="store_true", help="run the code that someone else's run names")
+
+
+def trusts_code(options: Namespace) -> bool:
+    """A script that calls a command's `run` with options of its own need not give the flag."""
+    return bool(getattr(options, "trust_code", False))
 
 
 def bundled_recipes() -> dict[str, Path]:
