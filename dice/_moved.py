@@ -82,6 +82,9 @@ team.programs     team.tasks                     run:program_run task:program
 trainers          trainers.components            actor batch critics kl_budget safeguard snapshot stability
 trainers          trainers.runtime               assembly callbacks checkpoints interrupts preflight
 trainers          trainers.runtime               ranks:distributed scoring served
+trainers.components trainers.components          evidence:learning_signal motion:cycle_detection
+trainers.components trainers.components          regime:auto_defaults
+trainers.runtime  trainers.runtime               casting:trainable_adapters
 """
 MODULES = {
     f"{old}.{name.split(':')[0]}".lstrip("."): f"{new}.{name.split(':')[-1]}".lstrip(".")
@@ -110,6 +113,7 @@ NAMES = {
     "engine.runners.trace:Trace": "engine.runners.activations:ActivationCache",
     "engine.trace:Tape": "engine.runners.activations:LayerCache",
     "engine.trace:Trace": "engine.runners.activations:ActivationCache",
+    "evaluation.diagnosis:SignalWatch": "trainers.components.learning_signal:SignalWatch",
     "evaluation.estimates:best_of_k": "evaluation.standings:best_of_k",
     "evaluation.forgiving:ForgivingTeam": "team.team:Team",
     "policies.batcher:RequestBatcher": "engine.scheduler:Scheduler",
@@ -141,7 +145,15 @@ NAMES = {
     "team.turns:Cue": "team.turns:AgentRequest",
     "textfiles:printable": "terminal:printable",
     "trainers.baselines:DAPOTrainer": "trainers.dapo:DAPOTrainer",
+    "trainers.components.motion:Motion": "trainers.components.cycle_detection:CycleDetector",
+    "trainers.components.motion:describe_motion": "trainers.components.cycle_detection:describe_path",
+    "trainers.components.regime:Defaults": "trainers.components.auto_defaults:AutoDefaults",
+    "trainers.components.regime:Regime": "trainers.components.auto_defaults:TaskDefaults",
+    "trainers.components.regime:Survey": "trainers.components.auto_defaults:RewardStats",
+    "trainers.components.stability:BestResponseStop": "trainers.components.best_response:BestResponseStop",
+    "trainers.components.stability:sampled_states": "trainers.components.best_response:sampled_states",
     "trainers.ranks:Ranks": "trainers.runtime.distributed:Distributed",
+    "trainers.runtime.casting:Cast": "trainers.runtime.trainable_adapters:TrainableAdapters",
 }
 _OLD_PATHS = {*MODULES, *(name.partition(":")[0] for name in NAMES)}
 

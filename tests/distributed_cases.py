@@ -68,7 +68,7 @@ CASES = {
     # One row fills the step, so only its place tells the groups apart.
     "judge": {"reward": JudgeReward(lambda first, second: first > second, opponents=2), "rows": ROWS[:1]},
     "resumed": {"max_steps": 4},
-    "cast": {"max_steps": 3, "num_agents": None, "group_weight": 0.5},
+    "mixed_team": {"max_steps": 3, "num_agents": None, "group_weight": 0.5},
     "environment": {"environment": Signal, "eval_episodes": 3},
     "game": {
         "environment": Pennies,
@@ -89,7 +89,7 @@ CASES = {
 }
 
 
-def mixed_cast(folder):
+def mixed_team(folder):
     """A warm start that two roles share, a frozen agent, and one that trains on another model."""
     folder = folder / f"files-{os.environ.get('RANK', 0)}"
     if not folder.exists():
@@ -106,9 +106,9 @@ def mixed_cast(folder):
 
 def run(name, folder, distributed):
     settings = {**CASES[name], "output_dir": str(folder / name)}
-    if name == "cast":
-        settings["agents"] = mixed_cast(folder)
-    if distributed and name in ("resumed", "cast"):
+    if name == "mixed_team":
+        settings["agents"] = mixed_team(folder)
+    if distributed and name in ("resumed", "mixed_team"):
         trainer(**{**settings, "max_steps": 2}).train()
     made = trainer(**settings, shard_base_model=distributed and name == "sharded")
     made.train(resume_from_checkpoint=True)
@@ -127,7 +127,7 @@ def run(name, folder, distributed):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    mixed_cast(Path(sys.argv[1]))  # once the processes have met, transformers saves on the first alone
+    mixed_team(Path(sys.argv[1]))  # once the processes have met, transformers saves on the first alone
     Distributed(use_cpu=True, timeout=600)
     assert torch.distributed.group.WORLD._get_backend(torch.device("cpu")).options._timeout.seconds == 600
     for case in sys.argv[2:]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-# One line per module of commit 88498b9: its path, then its classes.
+# One line per released module: its path, then its classes.
 RELEASED = [line.split() for line in Path(__file__).with_name("released_names.txt").read_text().splitlines()]
 
 

@@ -26,18 +26,18 @@ from dice.trainers.base import Plan, TeamTrainer, with_arguments_of
 from dice.trainers.components.actor import Actor, Terms
 from dice.trainers.components.batch import Batch, Decisions
 from dice.trainers.components.critics import Critics, Values
-from dice.trainers.components.evidence import has_risen, is_clear_gain
-from dice.trainers.components.motion import Motion
+from dice.trainers.components.cycle_detection import CycleDetector
+from dice.trainers.components.learning_signal import conclude
 from dice.trainers.components.optimization import ScheduledOptimizer, schedule_at
+from dice.trainers.components.part import Part
 from dice.trainers.components.safeguard import Safeguard
-from dice.trainers.components.snapshot import Snapshot
-from dice.trainers.runtime.casting import Cast, check_starts_are_safe
+from dice.trainers.components.snapshot import Snapshot, restore
 from dice.trainers.runtime.policy_score import score_policy
 from dice.trainers.runtime.served import ServedRollouts
+from dice.trainers.runtime.trainable_adapters import TrainableAdapters, check_starts_are_safe
 
 logger = logging.getLogger(__name__)
 
-_BATCHES_FOR_A_SIGNAL = 15  # a shorter run says nothing either way
 _ALL_MASKED = (
     "Every answer of a step hit max_completion_length, so mask_truncated_completions left nothing to learn from. "
     "Raise the limit, or turn the mask off."
@@ -47,10 +47,6 @@ _SKIPPED = (
     "counts such steps."
 )
 _ALL_SKIPPED = "Nothing was trained: no agent that is trained gave a reply in any step. Check who is called."
-_NOISE = (
-    "Training found no signal: rewards differ, but the answers that it made likelier earned no more than others. "
-    "The reward may be noise, too weak for so few rollouts, or the team may have started at an equilibrium."
-)
 
 
 class AdapterTrainer(TeamTrainer):
@@ -89,9 +85,13 @@ class AdapterTrainer(TeamTrainer):
             terms, metrics = replace(terms, advantages=terms.advantages * weights), metrics | gap
 
         metrics["learning_rate"] = self._prepare_optimizer()
-        metrics |= self._update(batch, terms, values)  # line 8
+        for part in self._parts:
+            metrics |= part.before_update(batch, terms, values)
+        metrics |= self._update(batch, terms)  # line 8
+        metrics |= fit | self._by_agent("effective_alpha", batch, terms.alpha)
+        for part in self._parts:
+            metrics |= part.after_update(batch, terms, values)
 
-        metrics |= fit | self._temperature_metrics(batch, values, terms.alpha)
         metrics |= self._read_game(batch)
         lowest = batch.agent_minima(self._lasting_temperatures(batch, terms, values))  # as in theorem 12
         return metrics | self._read_stability(batch.episodes, lowest)
@@ -118,10 +118,11 @@ class AdapterTrainer(TeamTrainer):
     def _make_critics(self, width: int) -> Critics:
         return Critics(width, self.args)
 
-    def _after_judging(self, batch: Batch) -> None:
-        """Called with each fresh batch, once the adapters hold weights that will stay."""
+    def _make_parts(self) -> list[Part]:
+        """What the method adds to the step. The adapters and the safeguard are there by now."""
+        return []
 
-    def _update(self, batch: Batch, terms: Terms, values: Values) -> dict[str, float]:
+    def _update(self, batch: Batch, terms: Terms) -> dict[str, float]:
         if self.args.mask_truncated_completions and not self._has_warned_of_mask:
             rewarded, trained = self.distributed.sum(torch.stack([batch.rewarded.sum(), batch.trained.sum()]))
             self._has_warned_of_mask = bool(rewarded and not trained)
@@ -132,9 +133,6 @@ class AdapterTrainer(TeamTrainer):
     def _lasting_temperatures(self, batch: Batch, terms: Terms, values: Values) -> Tensor:
         """[decisions] The weight of the regulariser that selects the equilibrium."""
         return terms.alpha
-
-    def _temperature_metrics(self, batch: Batch, values: Values, alpha: Tensor) -> dict[str, float]:
-        return self._by_agent("effective_alpha", batch, alpha)
 
     def _terms(self, batch: Batch, values: Values) -> Terms:
         advantages, alpha = self.compute_advantages(batch, values), self.compute_temperatures(batch)
@@ -163,7 +161,7 @@ class AdapterTrainer(TeamTrainer):
 
     def _collect_and_judge(self) -> tuple[Batch, dict[str, float]]:
         """Roll out, measure the drift from the reference, and undo the last update if it went too far."""
-        safeguard, engine = self._safeguard, self._cast
+        safeguard, engine = self._safeguard, self._adapters
         plan = safeguard.retries + self.plan_rollouts()
         # What is kept from sampling would depend on the timing of a program's calls.
         with engine.keeping_activations() if self.task.has_fixed_batches else nullcontext():
@@ -187,7 +185,8 @@ class AdapterTrainer(TeamTrainer):
         is_kept = safeguard.judge(kl, plan, rewards, variances)
         if not is_kept and (reason := safeguard.reason_to_stop()):
             self._stop(reason)
-        self._after_judging(batch)
+        for part in self._parts:
+            self.result |= part.after_judging(batch)
         return batch, {
             **metrics,
             **drift,
@@ -209,12 +208,19 @@ class AdapterTrainer(TeamTrainer):
                 logger.warning(_ALL_SKIPPED if skipped == self.args.max_steps else _SKIPPED)
         return {"rolled_back": 0.0, "skipped": 1.0, "rollouts": sum(count for _, count in plan)}
 
+    def _play_held_out(self) -> tuple[Batch, Terms]:
+        """Rollouts on the next step's prompts, which are never trained on, and the terms that they would get."""
+        plan = [(position + self.args.prompts_per_step, count) for position, count in self.plan_rollouts()]
+        episodes, _ = self.collect_rollouts(plan)
+        batch = Batch(episodes, self.args.learners, self._adapters, self.distributed, len(plan))
+        return batch, self._terms(batch, Values.zero(batch))
+
     def _read_game(self, batch: Batch) -> dict[str, float]:
         every = self.args.stability_steps
         if self.task.is_one_step or not every or (self.state.global_step + 1) % every:
             return {}
         metrics = self._score_policy()
-        if reading := self._motion.read(batch, self._cast):
+        if reading := self._cycles.read(batch, self._adapters):
             self.result["motion"] = reading
             metrics |= {f"stability/{name}": reading[name] for name in ("speed", "progress")}
         return metrics
@@ -237,8 +243,8 @@ class AdapterTrainer(TeamTrainer):
 
     def _build(self) -> None:
         args = self.args
-        self._cast = cast = Cast(self.team, self._peft_config)
-        self.model, weights = cast.network.adapters.peft_model, cast.weights()
+        self._adapters = adapters = TrainableAdapters(self.team, self._peft_config)
+        self.model, weights = adapters.network.adapters.peft_model, adapters.weights()
 
         # One optimiser, which steps only weights that have a gradient, makes one state to save and restore.
         self._optimization = ScheduledOptimizer(
@@ -247,20 +253,21 @@ class AdapterTrainer(TeamTrainer):
         self.optimizer, self.lr_scheduler = self._optimization.optimizer, self._optimization.scheduler
         self._safeguard = Safeguard(weights, self.optimizer, args, lambda: self._setting("kl_budget"))
         self._critics: Critics | None = None
-        self._motion = Motion()
+        self._cycles = CycleDetector()
+        self._parts = self._make_parts()
         if self._needs_critics():
             self._add_critics()
         self._scheduled()  # a schedule that cannot be made is refused now
-        scaler = torch.amp.GradScaler(cast.network.device.type, enabled=cast.uses_fp16)
+        scaler = torch.amp.GradScaler(adapters.network.device.type, enabled=adapters.uses_fp16)
         self._actor = Actor(
-            cast.parameters, self.optimizer, scaler, self.compute_loss, self._notify, self.distributed, args
+            adapters.parameters, self.optimizer, scaler, self.compute_loss, self._notify, self.distributed, args
         )
         self._served = args.vllm and ServedRollouts(
             self.team, args.vllm, self.folder.path / ".served", self.distributed
         )
 
     def _add_critics(self) -> None:
-        self._critics = critics = self._make_critics(self._cast.width).to(self._cast.network.device)
+        self._critics = critics = self._make_critics(self._adapters.width).to(self._adapters.network.device)
         self.team.critic = critics.critic
         self.optimizer.add_param_group({"params": list(critics.parameters()), "lr": self.args.critic_learning_rate})
         self._safeguard.weights |= dict(critics.named_parameters("critics"))
@@ -275,47 +282,44 @@ class AdapterTrainer(TeamTrainer):
     def _finish(self) -> dict[str, Any]:
         if self._safeguard.fallback:  # no next step will judge the last update
             self._collect_and_judge()
+        for part in self._parts:
+            part.finish()
         return {"rollbacks": self._safeguard.budget.rollbacks, "kl_budget": self._safeguard.budget.limit}
 
     def _conclude(self) -> None:
-        evidence, args = self._safeguard.evidence, self.args
-        logged = [row["reward"] for row in self.state.log_history if row.get("reward") is not None]
-        rewards = [reward for reward in logged if math.isfinite(reward)]
-        has_signal = evidence.is_found or has_risen(rewards)
-        if not has_signal and {"before", "after"} <= self.result.keys():
-            before, after = (self.result[moment].get("reward") or 0.0 for moment in ("before", "after"))
-            rollouts = args.prompts_per_step * args.num_generations
-            has_signal = is_clear_gain(after - before, self.result["eval_rows"], rewards, rollouts)
-        if has_signal and self.result.get("no_signal") == _NOISE:
-            del self.result["no_signal"]
-        elif not has_signal and evidence.batches >= _BATCHES_FOR_A_SIGNAL:
-            self.result["no_signal"] = _NOISE
-            if self.distributed.is_main:
-                logger.warning(_NOISE)
+        rollouts = self.args.prompts_per_step * self.args.num_generations
+        conclude(self.result, self._safeguard.evidence, self.state.log_history, rollouts, self.distributed.is_main)
 
     def _weights_to_ship(self) -> AbstractContextManager[None]:
         return self._safeguard.judged_weights()
 
     def _state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
         tensors, record = self._safeguard.state()
+        for part in self._parts:
+            own_tensors, own_record = part.state()
+            tensors, record = tensors | own_tensors, record | own_record
         skill = self._critics.skill if self._critics else 0.0
         record |= {
-            "starts": self._cast.starts,
-            "motion": asdict(self._motion),
+            "starts": self._adapters.starts,
+            "motion": asdict(self._cycles),
             "masks_truncated": self.args.mask_truncated_completions,
         }
         return tensors, {**record, "critic_skill": skill, "loss_scaler": self._actor.scaler.state_dict()}
 
     def _load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
-        self._cast.check_starts(record.get("starts", {}))
+        self._adapters.check_starts(record.get("starts", {}))
         if not self._critics and any(key.startswith("critics.") for key in tensors["current"]):
             self._add_critics()
+        restore(tensors["current"], self._safeguard.weights, self.optimizer)  # first, as it refuses other agents
+        for part in self._parts:  # before the safeguard, whose budget a part may choose
+            part.load_state(tensors, record)
         self._safeguard.load_state(tensors, record)
         if self._critics:
             self._critics.skill = record["critic_skill"]
-        if "mask_truncated_completions" not in self.args.given:  # the run's own value, whatever the preset now says
+        masks = record.get("masks_truncated", False)  # the run's own value, whatever the preset now says
+        if "mask_truncated_completions" not in self.args.given and masks != self.args.mask_truncated_completions:
             self.args = copy(self.args)
-            self.args.mask_truncated_completions = record.get("masks_truncated", False)
-        self._motion = Motion(**record.get("motion", {}))
+            self.args.mask_truncated_completions = masks
+        self._cycles = CycleDetector(**record.get("motion", {}))
         if record["loss_scaler"]:
             self._actor.scaler.load_state_dict(record["loss_scaler"])

@@ -22,7 +22,6 @@ from dice.engine.local import LocalEngine
 from dice.engine.model.precision import is_on_mps
 from dice.engine.settings import Server
 from dice.errors import UserError
-from dice.evaluation.diagnosis import SignalWatch
 from dice.evaluation.metrics import observe, pooled_means
 from dice.evaluation.stability import in_words
 from dice.reports import write_report
@@ -44,6 +43,7 @@ from dice.team.tasks.replay import recombine_steps
 from dice.team.tasks.sampled_game import recombine
 from dice.team.team import Team
 from dice.trainers.base_config import TrainingConfig
+from dice.trainers.components.learning_signal import SignalWatch
 from dice.trainers.components.optimization import Optimizers
 from dice.trainers.components.snapshot import Snapshot
 from dice.trainers.components.stability import is_due, next_floor, read_stability

@@ -1,9 +1,8 @@
 """Telling when rollouts give training nothing to learn from, and why."""
 
-import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dice.engine.decoding.text import flatten
@@ -14,15 +13,12 @@ from dice.team.settings import TeamSettings
 from dice.team.team import Team
 from dice.terminal import excerpt
 
-logger = logging.getLogger(__name__)
-
 NO_SIGNAL = "Training has no signal: the rollouts of each prompt all got the same reward."
 NOT_A_CHOICE = (
     "No expected answer is among the choices that the agents pick from. Check `choices`, data.answer and "
     "data.answer_kind."
 )
 
-_PATIENCE = 3  # steps
 _MOST = 0.9
 
 
@@ -42,35 +38,6 @@ def rewards_vary(episodes: Iterable[Episode]) -> bool:
     for episode in episodes:
         groups[episode.group].append(episode)
     return any(len(seen) > 1 for group in groups.values() for seen in returns_of(group).values())
-
-
-class SignalWatch:
-    """Keeps a run's `no_signal` in its result for as long as no rewards have differed, and warns once."""
-
-    def __init__(self, gather: Callable[[Any], list[Any]], is_main: bool):
-        self._gather, self._is_main = gather, is_main  # `gather` lists a value of each process
-        self._has_signal = self._has_warned = False
-        self._returns: set[tuple[str, float]] = set()
-
-    def look(self, team: Team, episodes: Sequence[Episode], result: dict[str, Any], step: int, steps: int) -> None:
-        """`episodes` are this process's, of the step that is counted from 0."""
-        if self._has_signal or (step and not result.get("no_signal", "").startswith(NO_SIGNAL)):
-            return
-        if len({episode.group for episode in episodes}) < len(episodes):
-            varies = rewards_vary(episodes)
-        else:  # with one rollout per prompt, a critic learns from the differences between prompts
-            self._returns |= {(agent, each) for agent, seen in returns_of(episodes).items() for each in seen}
-            varies = len(self._returns) > len({agent for agent, _ in self._returns})
-        if any(self._gather(varies)):
-            self._has_signal = True
-            result.pop("no_signal", None)
-            if self._has_warned and self._is_main:
-                logger.warning("Rewards differ in step %d, so training has a signal after all.", step + 1)
-        elif not self._has_warned:
-            result["no_signal"] = self._gather(diagnose(team, episodes))[0]
-            self._has_warned = step + 1 >= min(_PATIENCE, steps)
-            if self._has_warned and self._is_main:
-                logger.warning("%s", result["no_signal"])
 
 
 def diagnose(team: Team, episodes: Sequence[Episode]) -> str:

@@ -8,8 +8,8 @@ from transformers import TrainerCallback
 
 from dice import Team
 from dice.trainers import GRPOTrainer
-from dice.trainers.components.evidence import Evidence, has_risen, is_clear_gain
 from dice.trainers.components.kl_budget import AutoBudget, KLBudget
+from dice.trainers.components.learning_signal import Evidence, has_risen, is_clear_gain
 from dice.trainers.components.snapshot import capture
 from tests import tiny
 from tests.training import adapter_weights, letters, metrics, trainer
@@ -41,7 +41,7 @@ def test_nor_is_one_that_clearly_gained_on_held_out_rows(gain, is_reported, monk
         return [value + gain * is_trained * each for value, each in zip(noise(completions), held_out, strict=True)]
 
     monkeypatch.setattr(Evidence, "z", 0.0)
-    monkeypatch.setattr("dice.trainers.adapter_trainer._BATCHES_FOR_A_SIGNAL", 3)
+    monkeypatch.setattr("dice.trainers.components.learning_signal._BATCHES_FOR_A_SIGNAL", 3)
     seen, unseen = ([{"prompt": word, "held_out": each} for word in "abcd"] for each in (False, True))
     made = trainer(reward, kind=GRPOTrainer, max_steps=4, rows=seen, eval_dataset=unseen)
     assert ("no_signal" in made.train().metrics) == is_reported

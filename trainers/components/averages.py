@@ -1,62 +1,85 @@
 """Two averages of the adapters over time: the reference that follows each agent, and the team that is saved."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import TrainerState
 
 from dice.engine.group import EngineGroup
+from dice.trainers.components.auto_defaults import AutoDefaults
+from dice.trainers.components.batch import Batch
+from dice.trainers.components.part import Part
+from dice.trainers.components.safeguard import Safeguard
 from dice.trainers.components.snapshot import Snapshot, host_copy
 
 
-class FollowingReference:
+class FollowingReference(Part):
     """A moving average of each agent's adapter, which takes the place of its start in the KL.
 
-    It is made when it first moves, so a run in which it never does pays nothing for it.
+    It moves once the reward has shown a signal. It is made only then, so a run in which it rests pays nothing.
     """
 
-    def __init__(self, adapters: EngineGroup):
-        self.adapters, self._fast = adapters, adapters.weights()
+    def __init__(self, adapters: EngineGroup, defaults: AutoDefaults, safeguard: Safeguard):
+        self.adapters, self._defaults, self._safeguard = adapters, defaults, safeguard
+        self._fast = adapters.weights()
         self._start = _copy(self._fast)
         self._slow: dict[str, Tensor] = {}
+        self._has_moved = False
 
     @torch.no_grad()
-    def follow(self, rate: float) -> None:
-        if not self._slow:
-            self.load_state(self._start)
-        for key, weight in self._slow.items():
-            weight.lerp_(self._fast[key], rate)
+    def after_judging(self, batch: Batch) -> dict[str, Any]:
+        if self._safeguard.evidence.is_found and (rate := self._defaults.value("reference_rate")):
+            if not self._has_moved:
+                self._put(self._start)
+            for key, weight in self._slow.items():
+                weight.lerp_(self._fast[key], rate)
+        return {}
 
-    def state(self) -> Snapshot:
-        return _copy(self._slow)
+    def state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
+        return {"reference": _copy(self._slow) if self._has_moved else {}}, {}
+
+    def load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
+        self._put(tensors.get("reference", {}))
 
     @torch.no_grad()
-    def load_state(self, snapshot: Snapshot) -> None:
+    def _put(self, snapshot: Snapshot) -> None:
+        """An empty one is a reference that has not moved."""
+        self._has_moved = bool(snapshot)
         if snapshot and not self._slow:
             self._slow = dict(zip(self._fast, self.adapters.add_references(), strict=True))
         for key, weight in self._slow.items():
             weight.copy_((snapshot or self._start)[key])
 
 
-class TailAverage:
+class TailAverage(Part):
     """The mean of the adapters over the last steps. Where agents circle an equilibrium, it lies nearer to it."""
 
-    def __init__(self, weights: Mapping[str, Tensor]):
-        self.weights, self.count = weights, 0
+    def __init__(self, adapters: EngineGroup, defaults: AutoDefaults, state: TrainerState):
+        self.weights, self._defaults, self._progress = adapters.weights(), defaults, state
+        self.count = 0
         self.mean: Snapshot = {}
 
-    def add(self) -> None:
-        self.count += 1
-        latest = _copy(self.weights)
-        self.mean = {key: self.mean.get(key, w).lerp(w, 1 / self.count) for key, w in latest.items()}
-
-    def clear(self) -> None:
-        self.count, self.mean = 0, {}
+    def after_judging(self, batch: Batch) -> dict[str, Any]:
+        if self._progress.global_step > (1 - self._defaults.value("average_share")) * self._progress.max_steps:
+            self.count += 1
+            latest = _copy(self.weights)
+            self.mean = {key: self.mean.get(key, w).lerp(w, 1 / self.count) for key, w in latest.items()}
+        else:  # a run that is given more steps averages its new tail
+            self.count, self.mean = 0, {}
+        return {}
 
     @torch.no_grad()
-    def adopt(self) -> None:
+    def finish(self) -> None:
         for key, mean in self.mean.items():
             self.weights[key].copy_(mean)
+
+    def state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
+        return {"average": self.mean}, {"averaged": self.count}
+
+    def load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
+        self.mean, self.count = tensors.get("average", {}), record.get("averaged", 0)
 
 
 def _copy(weights: Mapping[str, Tensor]) -> Snapshot:

@@ -12,8 +12,8 @@ from torch.optim import Optimizer
 
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base import Plan
-from dice.trainers.components.evidence import Evidence
 from dice.trainers.components.kl_budget import AutoBudget, KLBudget
+from dice.trainers.components.learning_signal import Evidence
 from dice.trainers.components.snapshot import Snapshot, capture, restore
 
 
@@ -69,7 +69,7 @@ class Safeguard:
         return tensors, {"budget": asdict(self.budget), "retries": self.retries, "evidence": asdict(self.evidence)}
 
     def load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
-        restore(tensors["current"], self.weights, self.optimizer)
+        """All but the current weights, which the trainer has restored."""
         self.fallback, self.evidence = tensors["fallback"], Evidence(**record.get("evidence", {}))
         self.retries = [(position, count) for position, count in record["retries"]]
         stored, wanted = record["budget"], self._new_budget(record["budget"]["rollbacks"])

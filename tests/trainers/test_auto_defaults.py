@@ -15,7 +15,7 @@ from transformers import TrainerCallback, get_scheduler
 from dice import UserError
 from dice.engine.records import Request
 from dice.trainers import DiceFTConfig, DiceFTTrainer, GRPOTrainer
-from dice.trainers.components.motion import describe_motion
+from dice.trainers.components.cycle_detection import describe_path
 from dice.trainers.dice_ft_config import FIXED
 from tests import games, tiny
 from tests.environments import Pennies, Signal
@@ -80,10 +80,10 @@ def test_the_kind_of_task_is_read_from_the_rewards(task, kind):
 
 
 @pytest.mark.parametrize(
-    ("task", "stakes"),
+    ("task", "multiple"),
     [({}, 0.375), ({"choices": ["a", "p"]}, 1.25), ({"alpha_low": 0.2, "alpha_high": 0.2}, None)],
 )
-def test_partners_free_text_gets_less_alpha_than_their_picks_unless_it_is_given(task, stakes):
+def test_partners_free_text_gets_less_alpha_than_their_picks_unless_it_is_given(task, multiple):
     seen = []
 
     class Watched(DiceFTTrainer):
@@ -94,7 +94,7 @@ def test_partners_free_text_gets_less_alpha_than_their_picks_unless_it_is_given(
     trainer(kind=Watched, paid_by="team_answer", num_generations=8, max_steps=1, **task).train()
     alpha, returns = seen[0]
     spread = (returns - returns.mean(1, keepdim=True)).square().mean().sqrt().item() * 8 / 7
-    assert alpha.unique().tolist() == pytest.approx([stakes * spread / 2 if stakes else 0.2])  # of two moves
+    assert alpha.unique().tolist() == pytest.approx([multiple * spread / 2 if multiple else 0.2])  # of two moves
 
 
 def test_the_kl_is_to_a_moving_average_and_the_saved_team_is_the_tails_mean():
@@ -188,7 +188,7 @@ def test_a_hook_that_reads_the_critic_gets_one():
     trainer(kind=Own, max_steps=1).train()
 
 
-def test_motion_tells_a_circle_from_a_line_and_from_rest():
+def test_cycle_detection_tells_a_circle_from_a_line_and_from_rest():
     time = np.arange(5)[:, None]
     paths = {"circling": 0.5 + 0.3 * np.sin(1.3 * time + [0, 1.57]), "moving": 0.2 * time, "settled": 0.01 * time}
-    assert [describe_motion(path)["verdict"] for path in paths.values()] == list(paths)
+    assert [describe_path(path)["verdict"] for path in paths.values()] == list(paths)

@@ -18,7 +18,7 @@ from dice.team.team import Team
 logger = logging.getLogger(__name__)
 
 
-class Cast(EngineGroup):
+class TrainableAdapters(EngineGroup):
     """Gives each agent that learns an adapter, and freezes the others'. A warm start becomes its reference.
 
     Args:

@@ -25,7 +25,7 @@ _WORDS = {
 
 
 @dataclass
-class Motion:
+class CycleDetector:
     """Follows the chances of some moves from the first batch. The reward can stand still while they circle."""
 
     probes: list[Any] = field(default_factory=list)  # each one's adapter, prompt, tokens, temperature and options
@@ -55,10 +55,10 @@ class Motion:
             for adapter, prompt, tokens, heat, options in self.probes
         ]
         self.chances = [*self.chances, engine.score(completions).scores.logprobs.exp().tolist()][-_READINGS:]
-        return describe_motion(np.array(self.chances)) if len(self.chances) >= _RECENT else {}
+        return describe_path(np.array(self.chances)) if len(self.chances) >= _RECENT else {}
 
 
-def describe_motion(chances: np.ndarray) -> dict[str, Any]:
+def describe_path(chances: np.ndarray) -> dict[str, Any]:
     """`chances` is [readings, decisions]."""
     steps = np.abs(np.diff(chances, axis=0)).mean(1)
     speed, progress = (

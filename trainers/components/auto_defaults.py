@@ -1,18 +1,24 @@
 """What `auto` means in DICE-FT's settings. It depends on how the agents' rewards relate, and on their spread."""
 
+import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from statistics import fmean
 from typing import Any
 
 import torch
+from torch import Tensor
 from transformers import TrainerState
 
 from dice.equilibrium.advantages import leave_one_out
 from dice.team.tasks.dataset import DatasetTask
 from dice.trainers.components.batch import Batch
+from dice.trainers.components.part import Part
+from dice.trainers.components.snapshot import Snapshot
 from dice.trainers.dice_ft_config import FIXED, DiceFTConfig
+
+logger = logging.getLogger(__name__)
 
 _BATCHES_TO_DECIDE = 4
 _SHARED = 0.9  # the correlation from which the agents' rewards count as one
@@ -20,10 +26,10 @@ _CLEAR, _LIKELY = 3.5, 2  # standard errors
 
 
 @dataclass(frozen=True)
-class Regime:
-    """The values of the settings that are `auto`. docs/concepts/dice-ft.md#the-defaults gives the reason for each.
+class TaskDefaults:
+    """What `auto` means for one kind of task. docs/concepts/dice-ft.md#the-defaults gives the reasons.
 
-    α and the entropy bonus are in units of `Survey.stakes`.
+    α and the entropy bonus are in units of `RewardStats.scales_per_move`.
     """
 
     reason: str
@@ -39,8 +45,8 @@ class Regime:
     text_share: float = 1.0  # of α, on the tokens of free text
 
 
-REGIMES = {
-    "independent": Regime(
+BY_KIND_OF_TASK = {
+    "independent": TaskDefaults(
         "The agents' rewards are neither shared nor opposed, so nothing needs damping.",
         alpha_low=0.035,  # at a usual spread of 0.3, about the paper's 0.01 and 0.1
         alpha_high=0.35,
@@ -48,7 +54,7 @@ REGIMES = {
         target_kl=0.05,
         average_share=0.2,
     ),
-    "cooperative": Regime(
+    "cooperative": TaskDefaults(
         "The agents share one reward, so they start slowly, and the model's prior picks their convention.",
         alpha_low=1.25,
         alpha_high=1.25,
@@ -58,7 +64,7 @@ REGIMES = {
         choice_entropy=(0.2, 0.2),
         text_share=0.3,
     ),
-    "competitive": Regime(
+    "competitive": TaskDefaults(
         "The agents affect each other but their rewards differ, so they could chase each other in circles.",
         alpha_low=1.1,
         alpha_high=1.1,
@@ -72,7 +78,7 @@ REGIMES = {
 
 
 @dataclass
-class Survey:
+class RewardStats:
     """What the batches so far say about the task. Every process holds the same."""
 
     squares: list[float]  # [agents] sums over batches of the mean square advantage
@@ -109,8 +115,8 @@ class Survey:
         return [math.sqrt(square / max(self.batches, 1)) for square in self.squares]
 
     @property
-    def stakes(self) -> list[float]:
-        """[agents] What one move can change. In a game, all the moves of an episode share the spread."""
+    def scales_per_move(self) -> list[float]:
+        """[agents] The reward scale per move. In a game, all the moves of an episode share the spread."""
         moves = 1 if self.kind == "independent" else max(self.moves / self.batches, 1)
         return [spread / moves for spread in self.spreads]
 
@@ -136,18 +142,18 @@ class Survey:
         return "competitive" if is_interactive or (products < 0 and is_clear) else "independent"
 
 
-class Defaults:
+class AutoDefaults(Part):
     """DICE-FT's settings at this step, with `auto` resolved."""
 
-    def __init__(self, args: DiceFTConfig, state: TrainerState):
-        self.args, self.state = args, state
-        self.survey = Survey([0.0] * len(args.learners))
+    def __init__(self, args: DiceFTConfig, state: TrainerState, task: object):
+        self.args, self._progress, self._task = args, state, task
+        self.stats = RewardStats([0.0] * len(args.learners))
         self.is_fixed = False  # the run began before a setting could be `auto`, and keeps the values of then
 
     def value(self, name: str) -> Any:
         if not self._is_auto(name):
             return FIXED[name] if (given := getattr(self.args, name)) == "auto" else given
-        return {**vars(self._regime), "kl_coef": 0.0, "warmup_steps": 0, "kl_budget": "auto"}[name]
+        return {**vars(self._for_task), "kl_coef": 0.0, "warmup_steps": 0, "kl_budget": "auto"}[name]
 
     def per_agent(self, name: str) -> list[float]:
         """For α and the entropy bonus, in the reward's units."""
@@ -155,23 +161,36 @@ class Defaults:
         if not self._is_auto(name):
             return value if isinstance(value, list) else [value] * len(self.args.learners)
         if isinstance(value, tuple):
-            value = value[0] + (value[1] - value[0]) * self.state.global_step / self.args.max_steps
-        return [value * stake for stake in self.survey.stakes]
+            value = value[0] + (value[1] - value[0]) * self._progress.global_step / self.args.max_steps
+        return [value * scale for scale in self.stats.scales_per_move]
+
+    def alpha(self, batch: Batch, name: str) -> Tensor:
+        """[decisions] `alpha_low` or `alpha_high`."""
+        share = torch.where(batch.is_pick, 1.0, self.text_share(name))
+        return _per_decision(batch, self.per_agent(name)) * share
+
+    def entropy_bonus(self, batch: Batch) -> Tensor:
+        """[decisions] Only a pick from a list gets it."""
+        return _per_decision(batch, self.per_agent("choice_entropy")) * batch.is_pick
+
+    def spreads(self, batch: Batch) -> Tensor:
+        """[decisions] The spread of the returns of each one's agent."""
+        return _per_decision(batch, self.stats.spreads)
 
     def text_share(self, name: str) -> float:
         """How much of this α a token of free text gets. A pick from a list gets all of it."""
-        return self._regime.text_share if self._is_auto(name) else 1.0
+        return self._for_task.text_share if self._is_auto(name) else 1.0
 
     @property
     def units(self) -> list[float]:
         """[agents] What each loss is divided by. With a given α it stays in the reward's units."""
-        return [(self._is_auto("alpha_low") and spread) or 1.0 for spread in self.survey.spreads]
+        return [(self._is_auto("alpha_low") and spread) or 1.0 for spread in self.stats.spreads]
 
     @property
     def warmth(self) -> float:
         """The factor of our own warm-up. Unlike transformers', it does not waste the first step at 0."""
-        steps = self._is_auto("warmup_steps") * min(self._regime.rising_steps, self.args.max_steps / 5)
-        return min(1.0, (self.state.global_step + 1) / steps) if steps else 1.0
+        steps = self._is_auto("warmup_steps") * min(self._for_task.rising_steps, self.args.max_steps / 5)
+        return min(1.0, (self._progress.global_step + 1) / steps) if steps else 1.0
 
     @property
     def group_weight(self) -> Any:
@@ -179,7 +198,7 @@ class Defaults:
 
     def describe(self) -> dict[str, Any]:
         """What was chosen, and why."""
-        names = [name for name in FIXED if self._is_auto(name) and name in vars(self._regime)]
+        names = [name for name in FIXED if self._is_auto(name) and name in vars(self._for_task)]
         chosen = {
             name: fmean(self.per_agent(name)) if name.startswith(("alpha", "choice")) else self.value(name)
             for name in names
@@ -190,8 +209,8 @@ class Defaults:
             f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in chosen.items()
         ]
-        spread, kind = fmean(self.survey.spreads), self.survey.kind
-        summary = f"The task is {kind}, and its returns spread by {spread:.3g}. {self._regime.reason} "
+        spread, kind = fmean(self.stats.spreads), self.stats.kind
+        summary = f"The task is {kind}, and its returns spread by {spread:.3g}. {self._for_task.reason} "
         summary += f"Chosen: {', '.join(shown)}."
         return {
             "kind": kind,
@@ -200,16 +219,29 @@ class Defaults:
             "summary": summary if names else "No setting is auto.",
         }
 
-    def load_state(self, survey: dict[str, Any] | None, is_fixed: bool) -> None:
-        if survey and len(survey["squares"]) == len(
-            self.args.learners
-        ):  # other agents are refused with the weights
-            self.survey = Survey(**survey)
-        self.is_fixed = is_fixed
+    def after_judging(self, batch: Batch) -> dict[str, Any]:
+        was_decided = self.stats.is_decided
+        self.stats.observe(batch, self.args.learners, self._task)
+        described = self.describe()
+        if self.stats.is_decided and not was_decided and batch.distributed.is_main:
+            logger.info(described["summary"])
+        return {"defaults": described}
+
+    def state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
+        return {}, {"survey": asdict(self.stats), "fixed": self.is_fixed}
+
+    def load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
+        if stats := record.get("survey"):
+            self.stats = RewardStats(**stats)
+        self.is_fixed = record.get("fixed", True)
 
     @property
-    def _regime(self) -> Regime:
-        return REGIMES[self.survey.kind]
+    def _for_task(self) -> TaskDefaults:
+        return BY_KIND_OF_TASK[self.stats.kind]
 
     def _is_auto(self, name: str) -> bool:
         return getattr(self.args, name) == "auto" and not self.is_fixed
+
+
+def _per_decision(batch: Batch, per_agent: list[float]) -> Tensor:
+    return batch.per_decision(torch.tensor(per_agent, device=batch.device)[batch.agents])

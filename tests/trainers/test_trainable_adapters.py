@@ -89,12 +89,12 @@ def test_a_mixed_cast_trains_saves_resumes_and_exports(tiny_folder):
         {"name": "junior", "model": saved_model("t5", "t5", d_model=16), "train": True},
         {"name": "guest", "model": "t5"},
     ]
-    cast = {"agents": agents, "group_weight": 0.5, "lr_scheduler_type": "constant", "average_share": 0}
-    cast |= {"kl_budget": None, "num_minibatches": 1, "max_completion_length": 2}
-    whole = trainer(tiny_folder, max_steps=2, output_dir="whole", **cast)
+    settings = {"agents": agents, "group_weight": 0.5, "lr_scheduler_type": "constant", "average_share": 0}
+    settings |= {"kl_budget": None, "num_minibatches": 1, "max_completion_length": 2}
+    whole = trainer(tiny_folder, max_steps=2, output_dir="whole", **settings)
     whole.train()
-    trainer(tiny_folder, **cast).train()
-    trainer(tiny_folder, max_steps=2, **cast).train(resume_from_checkpoint=True)
+    trainer(tiny_folder, **settings).train()
+    trainer(tiny_folder, max_steps=2, **settings).train(resume_from_checkpoint=True)
 
     assert sorted(path.name for path in Path("out/agents").iterdir()) == ["fixed", "junior", "owner"]
     assert all(weights(f"out/agents/{name}").equal(weights(f"whole/agents/{name}")) for name in ("owner", "junior"))
@@ -114,7 +114,7 @@ def test_a_mixed_cast_trains_saves_resumes_and_exports(tiny_folder):
 
     PeftModel.from_pretrained(load(tiny_folder), "out/agents/owner").save_pretrained("six")
     with pytest.raises(UserError, match="started from other adapters"):
-        trainer(tiny_folder, max_steps=3, **cast).train(resume_from_checkpoint=True)
+        trainer(tiny_folder, max_steps=3, **settings).train(resume_from_checkpoint=True)
 
 
 def test_an_agent_on_another_model_learns_as_it_would_alone(tiny_folder):
