@@ -18,6 +18,7 @@ design            design.worlds                  supply_chain team_world world
 engine            engine.decoding                generation:loop sampling text
 engine            engine.model                   adapters head hooks linear loading merging network precision
 engine            engine.model                   routing sharding
+engine            engine.remote                  server vllm vllm_launch
 engine            engine.runners                 attention cache packed padded runner:base
 engine            engine.runners                 shortcuts:runner_selection trace:activations
 engine.runners    engine.runners                 shortcuts:runner_selection trace:activations

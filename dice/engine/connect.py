@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
     from dice.engine.local import LocalEngine
-    from dice.engine.server import ServerEngine
+    from dice.engine.remote.server import ServerEngine
 
 # Types for public signatures. Their libraries are named in quotes, so that importing these stays quick.
 Model = Union[str, Path, "PreTrainedModel", Server, Engine]
@@ -23,7 +23,7 @@ def connect(
     model: Any, tokenizer: Any = None, settings: EngineSettings | None = None, device: Any = None
 ) -> "LocalEngine | ServerEngine":
     """`model` is a hub id, a folder, a loaded model, a `Server`, or an engine to use as it is."""
-    from dice.engine.server import ServerEngine
+    from dice.engine.remote.server import ServerEngine
 
     if isinstance(model, Server | ServerEngine):
         return ServerEngine(model) if isinstance(model, Server) else model

@@ -7,7 +7,7 @@ from dice.control.layer import DecisionLayer
 from dice.engine import scheduler
 from dice.engine.local import LocalEngine
 from dice.engine.records import Completion, Engine, Request, Sampling, Span
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 from dice.engine.settings import Server
 from dice.errors import PromptTooLongError, UserError
 from dice.team.aggregation import Aggregation

@@ -11,7 +11,7 @@ from dice.control.candidates import Pick, Situation
 from dice.engine.decoding.text import flatten
 from dice.engine.decoding.tool_prompts import response_text
 from dice.engine.records import Completion, Prompt, Request, Sampling
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 from dice.engine.settings import Server
 from dice.seeds import derive_seed
 from dice.team.episode import Call, Turn

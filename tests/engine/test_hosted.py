@@ -4,7 +4,7 @@ import pytest
 
 from dice import Server, Team, UserError
 from dice.engine.records import Request, Sampling
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 from dice.errors import PromptTooLongError, ServerError
 from tests import tiny
 

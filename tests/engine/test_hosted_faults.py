@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 from dice import Server, UserError
-from dice.engine import connection
 from dice.engine.records import Request, Sampling
-from dice.engine.server import ServerEngine
+from dice.engine.remote import connection
+from dice.engine.remote.server import ServerEngine
 from dice.errors import PromptTooLongError, ServerError
 from tests import stand_in as stand_ins
 

@@ -8,7 +8,7 @@ import pytest
 from dice import Server, Team
 from dice.engine import server_thoughts
 from dice.engine.records import Request
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 
 TOOLS = [{"type": "function", "function": {"name": "look"}}]
 CALL = {"type": "function", "function": {"name": "look", "arguments": "{}"}}

@@ -6,7 +6,7 @@ import pytest
 
 from dice import Agent, Server, Team, UserError
 from dice.engine.records import Request, Sampling
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 from dice.errors import ServerError
 from tests import tiny, training
 

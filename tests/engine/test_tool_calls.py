@@ -14,7 +14,7 @@ from dice.engine.decoding.text import Codec
 from dice.engine.decoding.tool_prompts import schema_of
 from dice.engine.local import LocalEngine
 from dice.engine.records import Completion, Request, Sampling, Span, ToolCall
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 from dice.engine.settings import Server
 from tests import scripted, stand_in
 from tests.scripted import PLAIN

@@ -14,8 +14,8 @@ import torch
 from peft import LoraConfig
 
 from dice import UserError
+from dice.engine.remote.vllm_launch import check_launch
 from dice.engine.settings import VLLMLaunch
-from dice.engine.vllm_launch import check_launch
 from dice.errors import ServerError
 from dice.trainers import DiceFTConfig
 from tests import vllm_program

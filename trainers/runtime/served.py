@@ -11,9 +11,9 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
+from dice.engine.remote.vllm import VLLMEngine
+from dice.engine.remote.vllm_launch import KEY_VARIABLE, check_launch, launched
 from dice.engine.settings import Server, VLLMLaunch
-from dice.engine.vllm import VLLMEngine
-from dice.engine.vllm_launch import KEY_VARIABLE, check_launch, launched
 from dice.errors import UserError
 from dice.runs.storage import remove
 from dice.team.team import Team

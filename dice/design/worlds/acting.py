@@ -14,7 +14,7 @@ from dice.design.worlds.agents import Action, Values
 from dice.design.worlds.prompts import ask_for_json, ask_for_one, schema_of
 from dice.engine.connect import connect
 from dice.engine.records import Engine, Request, Sampling
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 from dice.engine.settings import EngineSettings
 from dice.options import Count, NonNegative
 from dice.seeds import derive_seed

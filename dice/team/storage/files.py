@@ -19,7 +19,7 @@ from dice.engine.model.loading import load_tokenizer, split_revision
 from dice.engine.model.merging import merge_into, stored_dtype
 from dice.engine.model.origin import MARK, Origin, open_model
 from dice.engine.model.precision import choose_device, native_dtype
-from dice.engine.server import ServerEngine
+from dice.engine.remote.server import ServerEngine
 from dice.engine.settings import Server
 from dice.errors import UserError, first_line
 from dice.runs.storage import replacing, write_record

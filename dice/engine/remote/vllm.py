@@ -16,7 +16,7 @@ from dice.engine.lanes import Exchange, ThreadLane
 from dice.engine.local import LocalEngine
 from dice.engine.model.adapters import AdapterState
 from dice.engine.records import Completion, Engine, Request, Span
-from dice.engine.server import Connection, sampling_fields
+from dice.engine.remote.server import Connection, sampling_fields
 from dice.engine.settings import Server
 from dice.errors import ServerError, UserError
 from dice.runs.storage import remove

@@ -11,16 +11,17 @@ from functools import partial
 from typing import Any, cast
 from urllib.parse import urlsplit
 
-from dice.engine import scheduler, server_thoughts
-from dice.engine.connection import Connection as Connection
-from dice.engine.connection import FilteredError, RefusalError
+from dice.engine import scheduler
 from dice.engine.decoding import tool_prompts
 from dice.engine.decoding.chat import Messages, as_text_messages, without_system_role
 from dice.engine.decoding.text import Limits, flatten
 from dice.engine.decoding.tool_calls import CallFormat, Reading, with_reading
 from dice.engine.lanes import Exchange, ThreadLane
 from dice.engine.records import Completion, Request, Sampling, Span
-from dice.engine.server_faults import FILTERED_ENDING, any_of, ending_of
+from dice.engine.remote import thoughts
+from dice.engine.remote.connection import Connection as Connection
+from dice.engine.remote.connection import FilteredError, RefusalError
+from dice.engine.remote.faults import FILTERED_ENDING, any_of, ending_of
 from dice.engine.settings import Server
 from dice.errors import UserError
 from dice.seeds import derive_seed
@@ -84,7 +85,7 @@ class ServerEngine:
         is_openai = server.chat and urlsplit(server.url).hostname == "api.openai.com"
         self._limit_name, self._other_limit_name = _LIMIT_NAMES[::-1] if is_openai else _LIMIT_NAMES
         self._refused: dict[str, set[int]] = {}  # for each thing that was refused, its `_scope`s
-        self._attachments = server_thoughts.Attachments()
+        self._attachments = thoughts.Attachments()
         self._oddities = Counter[str]()  # how many answers were empty or doubtful, for each reason
         self._limits, self._lock = Limits(f"'{server.model}' at {server.url}"), threading.Lock()
 
@@ -148,13 +149,13 @@ class ServerEngine:
             asked = next((message for message in reversed(messages) if message["role"] == "user"), messages[0])
             schema = json.dumps(request.schema, ensure_ascii=False)
             asked["content"] += f"\n\nAnswer with JSON alone, which fits this schema: {schema}"
-        for name in server_thoughts.added_fields(messages):
+        for name in thoughts.added_fields(messages):
             if _PAST_FIELD + name in refused:
-                messages = server_thoughts.without_field(messages, name)
+                messages = thoughts.without_field(messages, name)
         if _THOUGHTLESS in refused:
-            messages = server_thoughts.with_blank_thoughts(messages)
+            messages = thoughts.with_blank_thoughts(messages)
         if _UNSIGNED in refused:
-            messages = server_thoughts.with_blank_signatures(messages)
+            messages = thoughts.with_blank_signatures(messages)
         return without_system_role(messages) if _SYSTEM_ROLE in refused else messages
 
     def _body(self, request: Request, sample: int, refused: frozenset[str]) -> dict[str, Any]:
@@ -299,7 +300,7 @@ def _culprit_in_history(complaint: str, messages: Messages) -> str | None:
             return _UNSIGNED
         if "reasoning_content" in complaint:
             return _THOUGHTLESS
-    named = [name for name in server_thoughts.added_fields(messages) if _is_named(name, complaint)]
+    named = [name for name in thoughts.added_fields(messages) if _is_named(name, complaint)]
     return _PAST_FIELD + named[0] if named else None
 
 

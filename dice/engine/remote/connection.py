@@ -15,7 +15,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-from dice.engine.server_faults import FaultError, hidden_fault, read_fault
+from dice.engine.remote.faults import FaultError, hidden_fault, read_fault
 from dice.engine.settings import Server
 from dice.errors import PromptTooLongError, ServerError, UserError
 from dice.terminal import printable
