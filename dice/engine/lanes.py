@@ -48,15 +48,6 @@ class Lane(Protocol):
     def close(self) -> None: ...
 
 
-def route(engine: Any, request: Request) -> tuple[Engine, Request]:
-    """An engine that only stands in front of another has a method `route`, which says where a request goes."""
-    return engine.route(request) if hasattr(engine, "route") else (engine, request)
-
-
-def open_lane(engine: Any, keeps_prefixes: bool) -> Lane:
-    return engine.open_lane(keeps_prefixes) if hasattr(engine, "open_lane") else _WholeBatches(engine)
-
-
 class ThreadLane:
     """For a server. `split` gives the exchanges that make up a request, each of which returns some completions."""
 
@@ -122,8 +113,8 @@ def _finish(ticket: Ticket, parts: Sequence[Future[list[Completion]]], whole: Fu
             ticket.finish([made for part in parts for made in part.result()])
 
 
-class _WholeBatches:
-    """For an engine that has only `generate`. It cannot say whose an error is."""
+class WholeBatchLane:
+    """For an engine with a `generate` of its own. It cannot say whose an error is."""
 
     running = 0
 

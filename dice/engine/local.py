@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from peft import PeftConfig
 
-from dice.engine import scheduler
 from dice.engine.decoding.loop import Occupancy, RunningBatch
 from dice.engine.decoding.rows import Row, rows_of
 from dice.engine.decoding.text import Codec, Limits
@@ -24,6 +23,7 @@ from dice.engine.model.precision import DTYPES, choose_device, is_on_mps, native
 from dice.engine.model.sharding import shard
 from dice.engine.records import Completion, Request
 from dice.engine.runners.activations import ActivationCache
+from dice.engine.scheduler import ScheduledEngine
 from dice.engine.scoring.choices import Likelihoods, Menu, choose, menu_of
 from dice.engine.scoring.scored_batch import ScoredBatch
 from dice.engine.settings import EngineSettings
@@ -35,7 +35,7 @@ logger = logging.getLogger(__name__)
 START = "_start"  # the adapter that came with the model. No agent can have this name
 
 
-class LocalEngine:
+class LocalEngine(ScheduledEngine):
     """One frozen base model and any number of adapters, which a single batch may mix.
 
     A request that names no adapter gets the model as it was given: with its own adapter, if it had one.
@@ -98,9 +98,6 @@ class LocalEngine:
 
     def open_lane(self, keeps_prefixes: bool) -> "_LocalLane":
         return _LocalLane(self, keeps_prefixes)
-
-    def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
-        return scheduler.generate(self, requests)
 
     @contextmanager
     def keeping_activations(self) -> Iterator[None]:

@@ -10,13 +10,15 @@ in every run. The request of a slower one joins whichever batch is running.
 
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from dice.engine.lanes import Lane, OnToken, Result, Ticket, all_of, open_lane, route, settle
+from dice.engine.lanes import Lane, OnToken, Result, Ticket, WholeBatchLane, all_of, settle
 from dice.engine.records import Completion, Engine, Request
 
 Value = TypeVar("Value")
@@ -25,6 +27,46 @@ _PATIENCE = 0.25  # seconds of silence, after which the engine goes on without t
 _SETTLING = 0.01  # seconds of silence in which the rest of some parallel requests arrive
 
 _here = threading.local()  # its `caller` is who this thread asks as
+
+
+class ScheduledEngine(ABC):
+    """An engine that the scheduler reaches through a lane. If its `generate` is overridden, that is used instead."""
+
+    def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
+        return complete([(_ThroughLane(self), request) for request in requests])
+
+    def route(self, request: Request) -> tuple[Engine, Request]:
+        """Which engine answers a request, and in what form."""
+        return self, request
+
+    @abstractmethod
+    def open_lane(self, keeps_prefixes: bool) -> Lane: ...
+
+
+@dataclass(frozen=True)
+class _ThroughLane:
+    """An engine as it is, whatever overrides its `generate`."""
+
+    engine: ScheduledEngine
+
+    def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
+        return ScheduledEngine.generate(self.engine, requests)
+
+
+def _destination(engine: Engine, request: Request) -> tuple[Engine, Request]:
+    if (
+        isinstance(engine, ScheduledEngine)
+        and getattr(engine.generate, "__func__", None) is ScheduledEngine.generate
+    ):
+        engine = _ThroughLane(engine)
+    if not isinstance(engine, _ThroughLane):
+        return engine, request
+    target, request = engine.engine.route(request)
+    return (engine, request) if target is engine.engine else _destination(target, request)
+
+
+def _open_lane(engine: Engine, keeps_prefixes: bool) -> Lane:
+    return engine.engine.open_lane(keeps_prefixes) if isinstance(engine, _ThroughLane) else WholeBatchLane(engine)
 
 
 class Scheduler:
@@ -50,7 +92,7 @@ class Scheduler:
         self._thread = None if in_background else threading.current_thread()
 
     def submit(self, caller: "Caller", engine: Engine, request: Request, on_token: OnToken | None) -> Ticket:
-        engine, request = route(engine, request)
+        engine, request = _destination(engine, request)
         ticket = Ticket(request, partial(self._deliver, caller), on_token)
         with self._changed:
             if self._background and not self._is_working:
@@ -90,7 +132,7 @@ class Scheduler:
                 arrived = self._arrivals()
             for engine, tickets in arrived.items():
                 if engine not in self._lanes:
-                    self._lanes[engine] = open_lane(engine, self.keeps_prefixes)
+                    self._lanes[engine] = _open_lane(engine, self.keeps_prefixes)
                 self._lanes[engine].add(tickets)
             for lane in [lane for lane in self._lanes.values() if lane.running]:
                 lane.advance()
@@ -235,11 +277,6 @@ def complete(asked: Sequence[tuple[Engine, Request]], tolerated: tuple[type[Exce
         finally:
             for future in futures:
                 future.cancel()
-
-
-def generate(engine: Engine, requests: Sequence[Request]) -> list[list[Completion]]:
-    """`Engine.generate`, for an engine that has a lane."""
-    return complete([(engine, request) for request in requests])
 
 
 def run_together(jobs: Sequence[Callable[[], Value]], keeps_prefixes: bool) -> list[Value]:

@@ -54,7 +54,9 @@ def _further_metrics(episode: Episode) -> dict[str, float]:
 
 def _bill(team: Any, episode: Episode) -> dict[str, int]:
     """What an environment's host writes is not on the team's bill."""
-    own = [replace(step, host_replies=[]) for step in episode.steps]
+    own = [
+        replace(step, overhead=step.overhead[: len(step.overhead) - step.host_replies]) for step in episode.steps
+    ]
     usage, exchanges = Usage.of(own), [_exchange(step, team.settings) for step in own]
     public = [text for step in episode.steps for text in (step.message, step.public)]
     public += [text for passed, _ in exchanges for text in passed]

@@ -126,7 +126,7 @@ class Step:
     public: str = ""  # what the environment announced
     grouping: Grouping = field(default=group_answers, repr=False, compare=False, kw_only=True)  # of its answers
     overhead: list[Completion] = field(default_factory=list)  # the coordinator's; rollouts share a message
-    host_replies: list[Completion] = field(default_factory=list, kw_only=True)  # to the environment, after it
+    host_replies: int = field(default=0, kw_only=True)  # so many at the end of `overhead` are the environment's
     scene: Scene | None = field(default=None, repr=False, compare=False, kw_only=True)  # what the agents were shown
     # Plays other moves on a copy of the environment as it was. Gives each agent's reward, and who moves next.
     replay: Callable[[Mapping[str, str]], tuple[dict[str, float], frozenset[str]]] | None = field(
@@ -138,7 +138,7 @@ class Step:
     @property
     def completions(self) -> list[Completion]:
         """All that any model wrote for it."""
-        return [*self.overhead, *(each for turn in self.turns for each in turn.completions), *self.host_replies]
+        return [*self.overhead, *(each for turn in self.turns for each in turn.completions)]
 
 
 @dataclass

@@ -6,8 +6,8 @@ import json
 import pytest
 
 from dice import Server, Team
-from dice.engine import server_thoughts
 from dice.engine.records import Request
+from dice.engine.remote import thoughts
 from dice.engine.remote.server import ServerEngine
 
 TOOLS = [{"type": "function", "function": {"name": "look"}}]
@@ -91,7 +91,7 @@ def test_a_plain_reply_gets_its_thought_only_in_its_own_chat_and_while_there_is_
     engine, other = (ServerEngine(Server(stand_in.url, name)) for name in "mn")
     engine.generate([Request("a")])
     assert [thought_sent(engine, "a"), thought_sent(engine, "b"), thought_sent(other, "a")] == ["Hm.", None, None]
-    monkeypatch.setattr(server_thoughts, "_MOST_CHARACTERS", 100)
+    monkeypatch.setattr(thoughts, "_MOST_CHARACTERS", 100)
     engine.generate([Request("c")])
     assert [thought_sent(engine, "c"), thought_sent(engine, "a")] == ["Hm.", None]
 

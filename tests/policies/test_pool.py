@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from dice import Server, Team, UserError
-from dice.engine.local import _LocalLane
+from dice.engine.local import LocalEngine
 from dice.policies.pool import PolicyPool
 from dice.policies.reader import read_policies
 from dice.trainers import DicePCTrainer
@@ -38,8 +38,8 @@ def test_teams_share_one_model_and_its_batches(tiny_folder, monkeypatch):
     assert expected["one"] != expected["two"]
 
     pool, batches = PolicyPool(read_policies(listed, {}, {"model": tiny_folder, "answer_temperature": 0.8})), []
-    add = _LocalLane.add
-    monkeypatch.setattr(_LocalLane, "add", lambda self, tickets: batches.append(self.engine) or add(self, tickets))
+    generate = LocalEngine.generate
+    monkeypatch.setattr(LocalEngine, "generate", lambda self, asked: batches.append(self) or generate(self, asked))
     made = pool.answer(dict.fromkeys(alone, (ROWS, 3)))
     assert {name: texts(answers) for name, answers in made.items()} == expected
     assert len(batches) == 2 and batches[0] is batches[1]  # the coordinators' round, and the executors'

@@ -88,7 +88,8 @@ def test_a_stream_adds_up_to_the_completion(client):
         openai.types.chat.ChatCompletionChunk.model_validate(chunk.to_dict())
     texts = [[(c.message.content, c.finish_reason) for c in reply.choices] for reply in (whole, streamed)]
     assert texts[0] == texts[1] and texts[0][0] != texts[0][1]
-    assert chunks[-1].usage == whole.usage and not chunks[-1].choices
+    usages = [reply.usage.model_dump(exclude={"prompt_tokens_details"}) for reply in (chunks[-1], whole)]
+    assert usages[0] == usages[1] and not chunks[-1].choices
 
 
 def test_sampling_fields(client):

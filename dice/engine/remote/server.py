@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, cast
 from urllib.parse import urlsplit
 
-from dice.engine import scheduler
 from dice.engine.decoding import tool_prompts
 from dice.engine.decoding.chat import Messages, as_text_messages, without_system_role
 from dice.engine.decoding.text import Limits, flatten
@@ -22,6 +21,7 @@ from dice.engine.remote import thoughts
 from dice.engine.remote.connection import Connection as Connection
 from dice.engine.remote.connection import FilteredError, RefusalError
 from dice.engine.remote.faults import FILTERED_ENDING, any_of, ending_of
+from dice.engine.scheduler import ScheduledEngine
 from dice.engine.settings import Server
 from dice.errors import UserError
 from dice.seeds import derive_seed
@@ -74,7 +74,7 @@ def sampling_fields(sampling: Sampling) -> dict[str, Any]:
     return {"max_tokens": sampling.max_tokens, "temperature": sampling.temperature, **used}
 
 
-class ServerEngine:
+class ServerEngine(ScheduledEngine):
     """Text in, text out: enough for frozen agents, coordinators and judges.
 
     Services differ in the fields that they take, so we learn from each refusal that names one.
@@ -88,9 +88,6 @@ class ServerEngine:
         self._attachments = thoughts.Attachments()
         self._oddities = Counter[str]()  # how many answers were empty or doubtful, for each reason
         self._limits, self._lock = Limits(f"'{server.model}' at {server.url}"), threading.Lock()
-
-    def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
-        return scheduler.generate(self, requests)
 
     def open_lane(self, keeps_prefixes: bool) -> ThreadLane:
         def split(request: Request) -> list[Exchange]:

@@ -2,7 +2,6 @@
 
 import math
 import uuid
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,12 +10,12 @@ from typing import Any
 
 import torch
 
-from dice.engine import scheduler
 from dice.engine.lanes import Exchange, ThreadLane
 from dice.engine.local import LocalEngine
 from dice.engine.model.adapters import AdapterState
 from dice.engine.records import Completion, Engine, Request, Span
 from dice.engine.remote.server import Connection, sampling_fields
+from dice.engine.scheduler import ScheduledEngine
 from dice.engine.settings import Server
 from dice.errors import ServerError, UserError
 from dice.runs.storage import remove
@@ -48,7 +47,7 @@ def _is_masked(request: Request) -> bool:
     return bool(request.choices or request.schema is not None or request.must_call)
 
 
-class VLLMEngine:
+class VLLMEngine(ScheduledEngine):
     """Token ids go both ways, so the tokens that are trained on are exactly those that were sampled."""
 
     def __init__(self, local: LocalEngine, server: Server, folder: Path):
@@ -113,9 +112,6 @@ class VLLMEngine:
             self._unload(name)
         self.served, self._versions = {}, []
         remove(self.folder)
-
-    def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
-        return scheduler.generate(self, requests)
 
     def route(self, request: Request) -> tuple[Engine, Request]:
         """A server reports probabilities after masking, so choices and replies under a grammar are made here."""

@@ -49,7 +49,8 @@ def _let_host_reply(team: Roster, matches: Sequence["_Match"]) -> None:
         requests = [match.host_request() for match in waiting]
         for match, reply in zip(waiting, consult(team, requests), strict=True):
             for step in match.episode.steps[-1:]:
-                step.host_replies.append(reply)
+                step.overhead.append(reply)
+                step.host_replies += 1
             match.advance({HOST: reply.text})
 
 
