@@ -81,10 +81,12 @@ team.programs     engine                         pacing:scheduler
 team.programs     team                           calls
 team.programs     team.tasks                     run:program_run task:program
 trainers          trainers.components            actor batch critics kl_budget safeguard snapshot stability
-trainers          trainers.runtime               assembly callbacks checkpoints interrupts preflight
+trainers          trainers.runtime               assembly callbacks checkpoints preflight
 trainers          trainers.runtime               ranks:distributed scoring served
+trainers          runs                           interrupts:signals
 trainers.components trainers.components          evidence:learning_signal motion:cycle_detection
 trainers.components trainers.components          regime:auto_defaults
+trainers.runtime  runs                           interrupts:signals
 trainers.runtime  trainers.runtime               casting:trainable_adapters
 """
 MODULES = {

@@ -2,14 +2,17 @@
 
 import json
 import os
+import signal
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from peft import LoraConfig, get_peft_model
 from safetensors.torch import save_file
 from transformers import TrainerCallback
 
+from dice import UserError
 from dice.selection import JudgeReward
 from dice.trainers import DicePCTrainer
 from dice.trainers.runtime.distributed import Distributed
@@ -68,6 +71,7 @@ CASES = {
     # One row fills the step, so only its place tells the groups apart.
     "judge": {"reward": JudgeReward(lambda first, second: first > second, opponents=2), "rows": ROWS[:1]},
     "resumed": {"max_steps": 4},
+    "failures": {"max_steps": 3},
     "mixed_team": {"max_steps": 3, "num_agents": None, "group_weight": 0.5},
     "environment": {"environment": Signal, "eval_episodes": 3},
     "game": {
@@ -81,6 +85,7 @@ CASES = {
     },
     "controls": {"kind": DicePCTrainer, "replay_batch_size": 8, "critic_steps": 2, "clusters": 2},
     "sharded": {
+        "max_steps": 3,
         "prompts_per_step": 3,
         "micro_batch_tokens": 12,
         "eval_dataset": ROWS[:1],
@@ -104,13 +109,32 @@ def mixed_team(folder):
     ]
 
 
+def fail_on_the_second_rank(settings):
+    """Its reward raises in step 2. After a resume, it alone gets a signal in step 3."""
+
+    def reward(completions, trainer_state):
+        if not trainer_state.is_world_process_zero and trainer_state.global_step == step:
+            fault()
+        return letters(completions)
+
+    faults = (1, lambda: 1 / 0, UserError), (2, lambda: signal.raise_signal(signal.SIGTERM), KeyboardInterrupt)
+    for step, fault, error in faults:  # noqa: B007
+        made = trainer(**{**settings, "reward": reward})
+        with pytest.raises(error):
+            made.train(resume_from_checkpoint=True)
+        assert made.folder.checkpoints()[-1] == made.folder.checkpoint(step)
+
+
 def run(name, folder, distributed):
     settings = {**CASES[name], "output_dir": str(folder / name)}
     if name == "mixed_team":
         settings["agents"] = mixed_team(folder)
     if distributed and name in ("resumed", "mixed_team"):
         trainer(**{**settings, "max_steps": 2}).train()
-    made = trainer(**settings, shard_base_model=distributed and name == "sharded")
+    settings["shard_base_model"] = distributed and name == "sharded"
+    if distributed and name in ("failures", "sharded"):
+        fail_on_the_second_rank(settings)
+    made = trainer(**settings)
     made.train(resume_from_checkpoint=True)
     weights = dict(made.model.named_parameters()) if name == "controls" else made._safeguard.weights
     # Softmax ignores attention's key bias. Its gradient is pure rounding, of which Adam makes steps.

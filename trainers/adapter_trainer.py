@@ -260,7 +260,14 @@ class AdapterTrainer(TeamTrainer):
         self._scheduled()  # a schedule that cannot be made is refused now
         scaler = torch.amp.GradScaler(adapters.network.device.type, enabled=adapters.uses_fp16)
         self._actor = Actor(
-            adapters.parameters, self.optimizer, scaler, self.compute_loss, self._notify, self.distributed, args
+            adapters.parameters,
+            self.optimizer,
+            scaler,
+            self.compute_loss,
+            self._notify,
+            self.distributed,
+            args,
+            self._updates,
         )
         self._served = args.vllm and ServedRollouts(
             self.team, args.vllm, self.folder.path / ".served", self.distributed

@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from copy import deepcopy
 from dataclasses import asdict
 from inspect import Signature, signature
 from pathlib import Path
@@ -21,12 +22,12 @@ from dice.data.stream import RowStream
 from dice.engine.local import LocalEngine
 from dice.engine.model.precision import is_on_mps
 from dice.engine.settings import Server
-from dice.errors import UserError
+from dice.errors import UserError, first_line
 from dice.evaluation.metrics import observe, pooled_means
 from dice.evaluation.stability import in_words
 from dice.reports import write_report
 from dice.runs.folder import RunFolder
-from dice.runs.storage import FORMAT_VERSION, write_record, write_text
+from dice.runs.storage import FORMAT_VERSION, remove, write_record, write_text
 from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
 from dice.tasks.rewards import RewardFunc
@@ -44,14 +45,14 @@ from dice.team.tasks.sampled_game import recombine
 from dice.team.team import Team
 from dice.trainers.base_config import TrainingConfig
 from dice.trainers.components.learning_signal import SignalWatch
-from dice.trainers.components.optimization import Optimizers
+from dice.trainers.components.optimization import Optimizers, UpdateCount
+from dice.trainers.components.outliers import OutlierLimit
 from dice.trainers.components.snapshot import Snapshot
 from dice.trainers.components.stability import is_due, next_floor, read_stability
 from dice.trainers.runtime.assembly import check_same_models, inherit_settings, make_task, make_team
 from dice.trainers.runtime.callbacks import CallbackArguments, standard_callbacks
-from dice.trainers.runtime.checkpoints import read_checkpoint, write_checkpoint
+from dice.trainers.runtime.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from dice.trainers.runtime.distributed import Distributed
-from dice.trainers.runtime.interrupts import deferred_interrupts
 from dice.trainers.runtime.preflight import check_lengths, first_row, laid_out
 from dice.trainers.runtime.scoring import score
 
@@ -140,6 +141,9 @@ class TeamTrainer(ABC):
         self.recipe: dict[str, Any] = {}  # what config.yaml holds besides `args`
         self.result: dict[str, Any] = {"kind": "train", "method": args.method}
         self.result |= {"seconds": 0.0, "prompt_tokens": 0, "completion_tokens": 0}
+        self._updates, self._outliers = UpdateCount(), OutlierLimit()
+        self._before_step: Checkpoint | None = None  # what to go back to, while a step is under way
+        self._saved: tuple[int, list[str]] | None = None  # the last checkpoint's step, and what it left unfinished
 
         if program and tools:
             raise UserError("A program calls its own tools. Give them in its requests, and leave out `tools`.")
@@ -178,22 +182,23 @@ class TeamTrainer(ABC):
     def train(self, resume_from_checkpoint: bool | str | Path | None = None) -> TrainOutput:
         """Train to `max_steps`, and save the team and `result.json`.
 
+        After an error or an interrupt, the step under way is discarded and those before it are saved.
+
         Args:
             resume_from_checkpoint: A checkpoint's folder, or True for the last one in `output_dir`.
         """
         with ExitStack() as stack:
             self.distributed.on_main(lambda: stack.enter_context(self.folder.locked()))
             stack.enter_context(self._while_training())
-            self._begin(resume_from_checkpoint)
-            self._notify("on_train_begin")
-            try:
-                self._loop()
-                self.result |= self._finish()
-            finally:
-                self._notify("on_train_end")
-            if self.eval_dataset is not None:
-                self._record_score("after")
+            stack.enter_context(self.distributed.interrupts.watched())
+            with self.distributed.stopping_together():
+                self._begin(resume_from_checkpoint)
+            self._train_and_score()
             self._conclude()
+            if complaint := self._updates.complaint:
+                self.result["no_signal"] = complaint
+                if self.distributed.is_main:
+                    logger.warning(complaint)
             self.result["steps"] = self.state.global_step
             self.save_model()
             plays = isinstance(self.task, EnvironmentTask)
@@ -206,7 +211,8 @@ class TeamTrainer(ABC):
     def evaluate(self, eval_dataset: Rows | None = None) -> dict[str, float]:
         """Score the team as it answers outside training. `eval_accuracy` is its mean under the first reward."""
         given = self._laid_out(eval_dataset, "eval_dataset")
-        scores, _ = self._score(self.eval_dataset if given is None else given)
+        with self.distributed.interruptible():
+            scores, _ = self._score(self.eval_dataset if given is None else given)
         del scores["rows"]
         metrics = {f"eval_{name}": value for name, value in scores.items()}
         self._notify("on_evaluate", metrics=metrics)
@@ -283,16 +289,19 @@ class TeamTrainer(ABC):
         self.distributed.on_main(
             lambda: self.folder.check_free(bool(resume) and checkpoints == own, self.args.overwrite)
         )
+        self._before_step = self._saved = None
+        self._failures = FailureWatch(shows=self.distributed.is_main)  # neither may remember a discarded step
+        self._signal = SignalWatch(self.distributed.gather, self.distributed.is_main)
         if resume and checkpoints:
             tensors, record = read_checkpoint(checkpoints[-1])
             if (method := record["result"].get("method")) != self.args.method:
                 raise UserError(f"This run was trained with method={method}. Resume it with the same.")
             check_same_models(self.team, checkpoints[-1])
-            self._load_state(tensors, record["method"])
-            self.state.global_step, self.state.best_metric = record["step"], record["best_metric"]
-            self.result = record["result"]
+            self._restore(tensors, record)
+            self._saved = (record["step"], self._unfinished()) if checkpoints == own else None
         else:
             self.state.global_step = 0
+            self.control.should_evaluate = self.control.should_training_stop = False
             if self.eval_dataset is not None:
                 self._record_score("before")
         self._take_logged()  # what the rewards logged when they were tried
@@ -305,41 +314,73 @@ class TeamTrainer(ABC):
         self.distributed.on_main(lambda: self.folder.begin(config, self.state.global_step))
         self.distributed.on_main(lambda: store_model(self.team.base, self.folder.path))
         self.state.log_history = self.distributed.on_main(self.folder.read_metrics)
-        self.result.pop("stopped_early", None)
-        self.control.should_training_stop = False
+        if not self.control.should_training_stop:
+            self.result.pop("stopped_early", None)
+
+    def _train_and_score(self) -> None:
+        with ExitStack() as ending, self.distributed.stopping_together(self._save_finished_steps):
+            self._notify("on_train_begin")
+            ending.callback(self._notify, "on_train_end")  # after a failure, it follows the last `on_save`
+            self._loop()
+            self._before_step = self._checkpoint()  # a resumed run does all that follows again
+            with self.distributed.interruptible():
+                self.result |= self._finish()
+            ending.close()
+            if self.eval_dataset is not None:
+                self._record_score("after")
+        self._before_step = None
 
     def _loop(self) -> None:
         state, control = self.state, self.control
-        with deferred_interrupts() as interrupt:
-            is_new_epoch = True
-            while state.global_step < state.max_steps and not control.should_training_stop:
-                if is_new_epoch:
-                    self._notify("on_epoch_begin")
-                started = time.perf_counter()
-                control.should_log = control.should_evaluate = control.should_save = False
-                self._notify("on_step_begin")
-                metrics = self.training_step()
-                metrics["step_seconds"] = time.perf_counter() - started
-                self.result["seconds"] += metrics["step_seconds"]
-                state.global_step += 1
-                seen, size = state.global_step * self.args.prompts_per_step, self._rows.size or float("inf")
-                state.epoch, is_new_epoch = seen / size, seen % size < min(self.args.prompts_per_step, seen)
+        if self._unfinished():  # the run was cut short between two steps
+            control.should_save = True
+            self._evaluate_and_save(ends_epoch=False)
+        is_new_epoch = True
+        while state.global_step < state.max_steps and not control.should_training_stop:
+            metrics = self._take_step(is_new_epoch)
+            seen, size = state.global_step * self.args.prompts_per_step, self._rows.size or float("inf")
+            state.epoch, is_new_epoch = seen / size, seen % size < min(self.args.prompts_per_step, seen)
+            try:
                 self._notify("on_step_end")
-
-                # A callback may have spoken on one rank only.
-                is_interrupted = self.distributed.any(interrupt.is_set())
-                if self.distributed.any(control.should_log):
+                control.should_log = self.distributed.any(control.should_log)
+            finally:  # the step will be saved even if a callback raised, and no resume could log it
+                if control.should_log:
                     self._log(metrics)
-                if self.distributed.any(control.should_evaluate):
-                    self._log(self.evaluate())
-                if is_new_epoch or control.should_training_stop:
-                    self._notify("on_epoch_end")
-                control.should_training_stop = self.distributed.any(control.should_training_stop)
-                if self.distributed.any(control.should_save) or control.should_training_stop or is_interrupted:
-                    self._save_checkpoint()
-                if is_interrupted:
-                    logger.warning("Interrupted. Step %d is saved; go on with resume=true.", state.global_step)
-                    raise KeyboardInterrupt
+            self._evaluate_and_save(is_new_epoch)
+
+    def _take_step(self, begins_epoch: bool) -> dict[str, float]:
+        """A step can be undone until every rank has ended it with no error and no interrupt."""
+        control = self.control
+        self._before_step = self._checkpoint()
+        with self.distributed.interruptible():
+            if begins_epoch:
+                self._notify("on_epoch_begin")
+            started = time.perf_counter()
+            control.should_log = control.should_evaluate = control.should_save = False
+            self._notify("on_step_begin")
+            metrics = self.training_step()
+        self.distributed.meet()
+        metrics["step_seconds"] = time.perf_counter() - started
+        self.result["seconds"] += metrics["step_seconds"]
+        self.state.global_step += 1
+        self._before_step = None
+        return metrics
+
+    def _evaluate_and_save(self, ends_epoch: bool) -> None:
+        """What callbacks ask for after a step. One may have spoken on one rank only."""
+        control = self.control
+        if self.distributed.any(control.should_evaluate):
+            scores = self.evaluate()
+            control.should_evaluate = False
+            self._log(scores)
+        if ends_epoch or control.should_training_stop:
+            self._notify("on_epoch_end")
+        control.should_evaluate = False  # it is too late to ask
+        control.should_training_stop = self.distributed.any(control.should_training_stop)
+        if self.distributed.any(control.should_save) or control.should_training_stop:
+            self.distributed.on_main(lambda: self._write_checkpoint(unfinished=[]))
+            self._saved = self.state.global_step, []
+            self._notify("on_save")
 
     def _stop(self, reason: str) -> None:
         self.control.should_training_stop = True
@@ -397,6 +438,9 @@ class TeamTrainer(ABC):
             recombine_steps(
                 whole, args.learners, args.discount, args.max_game_outcomes, seeds, self.distributed.gather
             )
+        if outliers := self._outliers.apply(episodes, self.distributed):
+            metrics["outliers"] = outliers
+            self.result["outliers"] = self.result.get("outliers", 0) + outliers
         return episodes, metrics
 
     def _keep_table(self) -> None:
@@ -408,9 +452,7 @@ class TeamTrainer(ABC):
             for row in part
         ]
         if lines and self.distributed.is_main:
-            write_text(
-                self.folder.path / "completions" / f"step-{self.state.global_step + 1:06d}.jsonl", "".join(lines)
-            )
+            write_text(self.folder.completions(self.state.global_step + 1), "".join(lines))
 
     def _take_logged(self) -> dict[str, list[float]]:
         return self._rewards.take_logged() if self._rewards else {}
@@ -430,28 +472,85 @@ class TeamTrainer(ABC):
     def _score(self, dataset: Any) -> tuple[dict[str, float], list[dict[str, Any]]]:
         first_row(dataset, "eval_dataset")
         self._before_rollouts()
+        # A reward that draws numbers gets the same ones if the run was resumed just before.
+        set_seed(derive_seed(self.args.seed, "evaluation", self.state.global_step, self.distributed.index) % 2**32)
         scored = score(self.team, self.task, dataset, self.distributed, self._failures)
         self._take_logged()
         return scored
 
     def _record_score(self, moment: str) -> None:
         logger.info("Scoring the team %s training.", moment)
-        self.result[moment], self.result.setdefault("transcripts", {})[moment] = self._score(self.eval_dataset)
+        with self.distributed.interruptible():
+            self.result[moment], self.result.setdefault("transcripts", {})[moment] = self._score(self.eval_dataset)
         self.result["eval_rows"] = self.result[moment].pop("rows")
 
     def _save_team(self, folder: Path) -> None:
         with self._weights_to_ship():
             self.team.save_pretrained(folder)
 
-    def _save_checkpoint(self) -> None:
-        def write() -> None:
-            step, (tensors, method) = self.state.global_step, self._state()
-            record = {"step": step, "best_metric": self.state.best_metric, "result": self.result, "method": method}
-            write_checkpoint(self.folder.checkpoint(step), self._save_team, tensors, record)
-            self.folder.prune(self.args.save_total_limit)
+    def _unfinished(self) -> list[str]:
+        """What is still to follow from the last step. A run that is resumed begins with it."""
+        is_early = self.state.global_step < self.state.max_steps
+        due = {"evaluation": self.control.should_evaluate, "stop": self.control.should_training_stop and is_early}
+        return [name for name in due if due[name]]
 
-        self.distributed.on_main(write)
-        self._notify("on_save")
+    def _checkpoint(self) -> Checkpoint:
+        """All that training needs to go on exactly from here, as a copy that it cannot change."""
+        tensors, method = self._state()
+        record = {
+            "step": self.state.global_step,
+            "best_metric": self.state.best_metric,
+            "result": self.result,
+            "method": method,
+            "updates": asdict(self._updates),
+            "outliers": asdict(self._outliers),
+            "unfinished": self._unfinished(),
+        }
+        return tensors, deepcopy(record)
+
+    def _restore(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
+        self._load_state(tensors, record["method"])
+        self.optimizer.zero_grad()
+        self.state.global_step, self.state.best_metric = record["step"], record["best_metric"]
+        self.result = record["result"]
+        vars(self._updates).update(record.get("updates", {}))  # in place, since the actor holds it too
+        self._outliers = OutlierLimit(**record.get("outliers", {}))
+        unfinished = record.get("unfinished", [])
+        self.control.should_evaluate = "evaluation" in unfinished and self.eval_dataset is not None
+        self.control.should_training_stop = "stop" in unfinished
+
+    def _write_checkpoint(self, unfinished: list[str]) -> None:
+        step, (tensors, record) = self.state.global_step, self._checkpoint()
+        write_checkpoint(
+            self.folder.checkpoint(step), self._save_team, tensors, record | {"unfinished": unfinished}
+        )
+        self.folder.prune(self.args.save_total_limit)
+
+    def _save_finished_steps(self, cause: BaseException) -> None:
+        """Undo the step under way, and save those before it. A failure here must not hide the `cause`."""
+        try:
+            if self._before_step:
+                self._restore(*self._before_step)
+                self._before_step = None
+            step, unfinished = self.state.global_step, self._unfinished()
+            is_unsaved = step > 0 and self._saved != (step, unfinished)
+            if self.distributed.is_main:
+                remove(self.folder.completions(step + 1))
+                if is_unsaved:
+                    self._write_checkpoint(unfinished)
+                _say_what_is_saved(step, cause)
+            if is_unsaved:
+                self._notify("on_save")
+        except Exception as error:
+            logger.warning("Saving the finished steps raised %s", first_line(error))
+
+
+def _say_what_is_saved(step: int, cause: BaseException) -> None:
+    stopped = "Interrupted" if isinstance(cause, KeyboardInterrupt) else "Training stopped"
+    if step:
+        logger.warning("%s. Step %d is saved; go on with resume=true.", stopped, step)
+    elif isinstance(cause, KeyboardInterrupt):
+        logger.warning("Interrupted in the first step, so there is nothing to save.")
 
 
 def _plain(value: Any) -> Any:

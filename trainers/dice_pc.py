@@ -183,12 +183,10 @@ class DicePCTrainer(TeamTrainer):
         self.distributed.sum_gradients(self._learner.fitted_weights())
         # Clipped apart, or the mixer's gradient would shrink the critics'.
         norm = torch.stack([torch.nn.utils.clip_grad_norm_(p, self.args.max_grad_norm).cpu() for p in parts]).max()
-        if norm.isfinite():
+        if self._updates.admits(norm):
             self._notify("on_pre_optimizer_step")
             self.optimizer.step()
             self._notify("on_optimizer_step")
-        else:
-            logger.warning("A gradient was not finite, so its update was skipped.")
         self.optimizer.zero_grad()
         names = "loss", "critic/mixer_loss", "controller_loss"
         return dict(zip(names, self.distributed.sum(shares).tolist(), strict=True)) | {"grad_norm": float(norm)}
@@ -237,6 +235,7 @@ class DicePCTrainer(TeamTrainer):
             "unit": [layer.offset.tolist(), self._spread, self._batches_measured],
             "alpha_per_spread": self._alpha_per_spread,
             "heat": layer.schedule and [layer.schedule.share, layer.schedule.cut],
+            "alpha": [layer.alpha.tolist(), layer.schedule and layer.schedule.alpha_high],
         }
 
     def _load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
@@ -258,3 +257,7 @@ class DicePCTrainer(TeamTrainer):
         if (schedule := self._learner.policy.schedule) and record.get("heat"):
             schedule.share, schedule.cut = record["heat"]
         self._set_temperatures()
+        if "alpha" in record:  # the last step's, from before it moved the floor. The next step sets them anew
+            self._learner.policy.alpha.copy_(torch.tensor(record["alpha"][0]))
+            if schedule and record["alpha"][1]:
+                schedule.alpha_high = record["alpha"][1]

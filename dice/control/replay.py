@@ -34,9 +34,12 @@ class Round(NamedTuple):
 class Replay:
     def __init__(self, capacity: int):
         self.rounds: deque[Round] = deque(maxlen=capacity)
+        self._encoded: deque[bytes] = deque(maxlen=capacity)  # the trainer asks for all of them at every step
 
     def add(self, rounds: Iterable[Round]) -> None:
-        self.rounds.extend(rounds)
+        for each in rounds:
+            self.rounds.append(each)
+            self._encoded.append(json.dumps(each).encode())
 
     def sample(self, count: int, seed: int) -> list[Round]:
         drawn = np.random.default_rng(seed).choice(len(self.rounds), min(count, len(self.rounds)), replace=False)
@@ -59,15 +62,16 @@ class Replay:
         return sum(sum(gains) ** 2 for gains in rounds) < _CANCELLED * apart
 
     def to_bytes(self) -> bytes:
-        return json.dumps(list(self.rounds)).encode()
+        return b"[" + b", ".join(self._encoded) + b"]"
 
     def load(self, data: bytes) -> None:
         self.rounds.clear()
+        self._encoded.clear()
         for context, moves, credit in json.loads(data):
             read = [
                 Move(_situation(m[0]), Control(*m[1]), m[2], m[3], m[4], m[5] and _situation(m[5])) for m in moves
             ]
-            self.rounds.append(Round(context, read, credit))
+            self.add([Round(context, read, credit)])
 
 
 def _situation(stored: list) -> Situation:

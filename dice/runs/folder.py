@@ -40,6 +40,9 @@ class RunFolder:
     def checkpoint(self, step: int) -> Path:
         return self.path / "checkpoints" / f"step-{step:06d}"
 
+    def completions(self, step: int) -> Path:
+        return self.path / "completions" / f"step-{step:06d}.jsonl"
+
     def checkpoints(self) -> list[Path]:
         """Oldest first."""
         found = (self.path / "checkpoints").glob("step-*")

@@ -111,6 +111,18 @@ def test_sigterm_ends_a_journaled_run_as_ctrl_c_does(caplog):
     assert "resume=true" in caplog.text and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_nothing_is_journaled_after_an_interrupt_that_a_reward_caught(number):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell turns it off for a background job
+    with pytest.raises(KeyboardInterrupt), journaled_run(RunFolder("out"), {}, {}, False, False) as journal:
+        journal.append([{"score": 1}])
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(number)
+        journal.append([{"score": 0}])
+    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+    assert read_journal(Path("out/journal.jsonl"))[1] == [{"score": 1}]
+
+
 def test_two_processes_cannot_share_a_folder_and_a_killed_one_frees_it():
     script = "from dice.runs.folder import RunFolder\nwith RunFolder('out').locked(): print(flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:

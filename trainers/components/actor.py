@@ -1,9 +1,8 @@
 """The clipped update over minibatches (Algorithm 2, line 8)."""
 
-import logging
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,9 +12,8 @@ from dice.engine.scoring.scores import Scores
 from dice.equilibrium.losses import clip_overshoot, snapshot_kl
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.components.batch import Batch, Decisions
+from dice.trainers.components.optimization import UpdateCount
 from dice.trainers.runtime.distributed import Distributed
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,7 @@ class Actor:
     notify: Callable[[str], None]
     distributed: Distributed
     args: AdapterConfig
+    updates: UpdateCount = field(default_factory=UpdateCount)
 
     def update(self, batch: Batch, terms: Terms, target_kl: float | None) -> dict[str, float]:
         """Take an optimiser step on each minibatch, until the policy is too far from the snapshot."""
@@ -100,12 +99,12 @@ class Actor:
             torch.nn.utils.clip_grad_norm_(a.values(), self.args.max_grad_norm) for a in self.adapters.values()
         ]
         norm = torch.stack([norm.cpu() for norm in norms]).max()
-        if norm.isfinite():
-            self.notify("on_pre_optimizer_step")
-            self.optimizer.step()
-            self.notify("on_optimizer_step")
-        elif not self.scaler.is_enabled():  # with loss scaling, overflows are routine
-            logger.warning("A gradient was not finite, so its update was skipped.")
-        self.scaler.update()
-        self.optimizer.zero_grad()
+        try:
+            if self.updates.admits(norm, warns=not self.scaler.is_enabled()):  # with loss scaling it is routine
+                self.notify("on_pre_optimizer_step")
+                self.optimizer.step()
+                self.notify("on_optimizer_step")
+        finally:  # or the scaler would refuse the first update after a resume
+            self.scaler.update()
+            self.optimizer.zero_grad()
         return norm

@@ -107,7 +107,10 @@ class Critics(nn.Module):
                 mixer_loss, size = mixer_losses()
                 (mixer_loss + _MIXER_RIDGE * variance / counts[1] * size).backward()
             distributed.sum_gradients(self.parameters())
-            optimizer.step()
+            # One step on a gradient that is not finite would spoil every later advantage.
+            gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+            if torch.stack([each.norm() for each in gradients]).norm().isfinite():
+                optimizer.step()
             optimizer.zero_grad()
 
         metrics = {"critic/explained": explained, "field_error/representation": q_error**0.5}

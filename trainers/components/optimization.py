@@ -1,8 +1,10 @@
 """The optimiser and its learning rate: ours, or the pair that the user gave as `optimizers`."""
 
+import logging
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,6 +14,11 @@ from torch.optim.lr_scheduler import LRScheduler
 from transformers import get_scheduler
 
 from dice.errors import UserError, first_line
+
+logger = logging.getLogger(__name__)
+
+_MOST_SKIPPED = 40  # in a row. The loss scale of fp16 halves at each, so it has long been low enough by then
+_NOT_FINITE = "Check the loss and the size of the rewards. With precision=fp16, try bf16 or fp32."
 
 Optimizers = tuple[
     Optimizer | Callable[[list[Tensor]], Optimizer] | None, LRScheduler | Callable[[Optimizer], LRScheduler] | None
@@ -58,6 +65,37 @@ class ScheduledOptimizer:
         for group, rate in zip(groups, self._rates, strict=False):
             group["lr"] = rate * scale * (1 if self.scheduler else scheduled)
         return float(groups[0]["lr"])
+
+
+@dataclass
+class UpdateCount:
+    """An update whose gradient is not finite is skipped. That must not become the rule unnoticed."""
+
+    made: int = 0
+    skipped: int = 0
+    in_a_row: int = 0
+
+    def admits(self, norm: Tensor, warns: bool = True) -> bool:
+        """Whether to make the update whose gradient has this norm."""
+        if norm.isfinite():
+            self.made, self.in_a_row = self.made + 1, 0
+            return True
+        self.skipped, self.in_a_row = self.skipped + 1, self.in_a_row + 1
+        if self.in_a_row >= _MOST_SKIPPED:
+            raise UserError(f"The last {self.in_a_row} gradients were not finite, so training stops. {_NOT_FINITE}")
+        if warns:
+            logger.warning("A gradient was not finite, so its update was skipped.")
+        return False
+
+    @property
+    def complaint(self) -> str | None:
+        """For the end of a run in which most were skipped."""
+        if self.skipped <= self.made:
+            return None
+        return (
+            f"Training skipped {self.skipped} of {self.skipped + self.made} updates, because their gradients were "
+            f"not finite. {_NOT_FINITE}"
+        )
 
 
 def schedule_at(

@@ -11,6 +11,8 @@ from dice.errors import UserError, first_line
 from dice.runs.storage import read_record, replacing, write_record
 from dice.trainers.components.snapshot import Snapshot
 
+Checkpoint = tuple[dict[str, Snapshot], dict[str, Any]]  # tensors, and values that fit in JSON
+
 
 def write_checkpoint(
     folder: Path, save_team: Callable[[Path], None], tensors: dict[str, Snapshot], record: dict[str, Any]
@@ -22,7 +24,7 @@ def write_checkpoint(
         write_record(draft / "trainer.json", {"snapshots": list(tensors), **record})
 
 
-def read_checkpoint(folder: Path) -> tuple[dict[str, Snapshot], dict[str, Any]]:
+def read_checkpoint(folder: Path) -> Checkpoint:
     if not (folder / "trainer.json").is_file():
         raise UserError(f"{folder} is not a checkpoint. Give a folder such as out/checkpoints/step-000050.")
     record = read_record(folder / "trainer.json")

@@ -124,7 +124,7 @@ def _stop(process: Any, folder: tempfile.TemporaryDirectory[str]) -> None:
 
 
 def _serve(target: str, seconds: float) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which may still finish its step
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which may still have work to save
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     for stream in (0, 1):  # so that the function's own input and prints cannot mix with ours
         os.dup2(os.open(os.devnull, os.O_RDWR), stream)
