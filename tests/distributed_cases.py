@@ -117,6 +117,7 @@ def fail_on_the_second_rank(settings):
             fault()
         return letters(completions)
 
+    reward.__name__ = "letters"  # as in the metrics of the run that it is compared with
     faults = (1, lambda: 1 / 0, UserError), (2, lambda: signal.raise_signal(signal.SIGTERM), KeyboardInterrupt)
     for step, fault, error in faults:  # noqa: B007
         made = trainer(**{**settings, "reward": reward})
