@@ -21,8 +21,6 @@ from typing import Any, NamedTuple
 
 import torch
 import transformers
-from benchmark import as_trl, compared, timed
-from benchmark_worker import CHAT_MODEL, GSM8K, Job, peft_config
 from peft import PeftModel
 from torch import Tensor
 
@@ -33,6 +31,12 @@ from dice.engine.model.precision import DTYPES, default_device, native_dtype
 from dice.engine.records import Completion, Request, Sampling
 from dice.engine.settings import EngineSettings
 from dice.errors import UserError, first_line
+
+# The benchmarks are scripts too, so they import each other by their bare names.
+sys.path.insert(0, str(Path(__file__).with_name("benchmarks")))
+
+from speed import as_trl, compared, timed
+from speed_worker import CHAT_MODEL, GSM8K, Job, peft_config
 
 # Long and short samples after long and short prompts, so that every way of attending is used.
 QUESTIONS = [("one", "Why is the sky blue?", 1.0, 0.1), ("two", "Count on: " + "1, 2, 3, " * 6, 0.8, 1.0)]

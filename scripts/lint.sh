@@ -16,5 +16,5 @@ trap 'rm -rf "$staged"' EXIT
 cp -R dice scripts pyproject.toml "$staged"
 cp -R trainers recipes "$staged/dice"
 cd "$staged"
-"$bin/mypy" --cache-dir "$root/.mypy_cache" dice scripts/*.py
+"$bin/mypy" --cache-dir "$root/.mypy_cache" dice scripts/*.py scripts/benchmarks/*.py
 "$bin/lint-imports" --no-cache

@@ -5,7 +5,7 @@ import pytest
 
 from dice.design import Contest, SupplyChain, evaluate, optimize
 from dice.design.worlds.contest_theory import equilibrium
-from scripts.benchmark_design import RESERVE_ONLY, supply_chain_costs
+from scripts.benchmarks.design import RESERVE_ONLY, supply_chain_costs
 from tests.design.worlds import QUICK
 
 

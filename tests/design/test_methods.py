@@ -5,7 +5,7 @@ import pytest
 
 from dice import UserError
 from dice.design import Contest, Parameter, SupplyChain, World, evaluate, optimize
-from scripts.benchmark_design import Chain, chain_rmse
+from scripts.benchmarks.design import Chain, chain_rmse
 from tests.design.worlds import QUICK, Bowl, Market, Scripted
 
 

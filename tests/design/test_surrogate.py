@@ -13,7 +13,7 @@ from dice.design import Category, Optimizer, Parameter, SupplyChain, World, eval
 from dice.design.methods.gaussian_process import GaussianProcess, Trials
 from dice.design.settings import SearchSettings
 from dice.recipes.cli import main
-from scripts.benchmark_design import chain_rmse, true_values
+from scripts.benchmarks.design import chain_rmse, true_values
 from tests.design.worlds import QUICK, Bowl, Market, Scripted
 
 TONES = {"curt": 0.5, "plain": 0.3, "<b>kind\n": 0.0, None: 0.4}

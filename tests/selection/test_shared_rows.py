@@ -10,7 +10,7 @@ from scipy.stats import binom
 from dice import UserError
 from dice.selection import Selector
 from dice.selection.methods.row_race import RowRace
-from scripts.benchmark_selection_tasks import replay, scores_of
+from scripts.benchmarks.selection_tasks import replay, scores_of
 
 
 def replay_rewards(table, seed, **settings):

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from dice import UserError
 from dice.simulation import descend, project_to_simplex
 from dice.simulation.gradients import Gradients, GradientSettings
-from scripts import benchmark_simulation as thesis
+from scripts.benchmarks import simulation as thesis
 
 
 def biased_bowl(points, resolution, seed):

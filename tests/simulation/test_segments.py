@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from dice import UserError
 from dice.simulation import estimate_chain
 from dice.simulation.segments import top_up
-from scripts import benchmark_simulation as thesis
+from scripts.benchmarks import simulation as thesis
 
 QUEUE = {"horizon": 20, "window": 4, "runs": 2100}
 

@@ -1,4 +1,4 @@
-"""DICE-FT's defaults where agents affect each other. scripts/benchmark_games.py measures them over many seeds."""
+"""DICE-FT's defaults where agents affect each other. scripts/benchmarks/games.py measures them over many seeds."""
 
 import logging
 import shutil

@@ -117,7 +117,7 @@ def test_the_repositorys_layout_and_a_copy_without_pddl(capsys):
 @on_records
 @pytest.mark.parametrize("name", ["blocksworld", "mystery_blocksworld", "logistics"])
 def test_the_first_recorded_verdicts_of_each_file(name, records, capsys):
-    """scripts/grader_agreement.py checks them all."""
+    """scripts/benchmarks/grader_agreement.py checks them all."""
     folder = records / "planbench" / name
     rows = [row for file in sorted(folder.glob("results_*.json")) for row in read_rows(str(file))[:12]]
     responses = [

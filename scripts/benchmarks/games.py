@@ -1,6 +1,6 @@
 """Trains teams on the games of small_games.py, and prints their scores with 95% intervals over the seeds.
 
-    benchmark_games.py --games kuhn seek --variants dice-ft grpo grpo-tuned 'dice-ft mixer=true'
+    python scripts/benchmarks/games.py --games kuhn seek --variants dice-ft grpo grpo-tuned 'dice-ft mixer=true'
 
 A variant is a method, then any of its settings. `unit` multiplies the rewards, and `base` seeds the base model.
 Every variant has the same rollouts and learning rate. docs/results/games.md has the results.

@@ -1,11 +1,11 @@
 """The studies of docs/results/teams.md and docs/results/prompt-control.md, each over three seeds.
 
-    python scripts/study_teams.py relay
-    python scripts/study_teams.py vote
-    python scripts/study_teams.py poker   # or clues
-    python scripts/study_teams.py program
-    python scripts/study_teams.py sums --data DIR       # DIR holds instruction_induction/
-    python scripts/study_teams.py controls --data DIR   # DIR holds instruction_induction/ and bbh/
+    python scripts/benchmarks/study_teams.py relay
+    python scripts/benchmarks/study_teams.py vote
+    python scripts/benchmarks/study_teams.py poker   # or clues
+    python scripts/benchmarks/study_teams.py program
+    python scripts/benchmarks/study_teams.py sums --data DIR       # DIR holds instruction_induction/
+    python scripts/benchmarks/study_teams.py controls --data DIR   # DIR holds instruction_induction/ and bbh/
 
 Finished runs under --output are kept, so a study that was stopped goes on where it was.
 """

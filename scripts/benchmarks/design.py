@@ -1,6 +1,6 @@
 """Compare the design searches at budgets of 300, 500 and 3,000 queries, with rule-based agents.
 
-    python scripts/benchmark_design.py [--methods surrogate held] [--keep runs.jsonl] [--json]
+    python scripts/benchmarks/design.py [--methods surrogate held] [--keep runs.jsonl] [--json]
 
 Every method's answers are valued without noise of their own: exactly in the contest, and by a long vectorised run
 in the supply chain. The rivals need the `bayes` extra and Optuna, and the LLM baselines need `--model`.

@@ -1,6 +1,6 @@
 """How often the graders agree with published verdicts.
 
-    python scripts/grader_agreement.py DATA [gsm8k math planbench]
+    python scripts/benchmarks/grader_agreement.py DATA [gsm8k math planbench]
 
 docs/results/graders.md says which files DATA holds. Every set goes through `dice grade`.
 """

@@ -1,6 +1,6 @@
 """Draws the README's picture: the hider's policy at every step of hide and seek, under GRPO and under DICE-FT.
 
-The two runs are those of benchmark_games.py, with each method's defaults and the study's first seed.
+The two runs are those of games.py, with each method's defaults and the study's first seed.
 """
 
 import logging
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from benchmark_games import train
+from games import train
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from small_games import THINGS, HideAndSeek
@@ -65,7 +65,7 @@ def draw(runs: dict[str, tuple[list[list[float]], float]], output: Path) -> None
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=100)
-    parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "docs/images/hide-and-seek.png")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parents[2] / "docs/images/hide-and-seek.png")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     torch.set_num_threads(1)

@@ -3,7 +3,7 @@
 A decision layer starts with even chances, which would already solve the hide and seek of small_games.py. It
 also picks among actions that are the same for both agents. So these games are its own.
 
-python scripts/study_controls.py [GAME ...] [--units 1 100 0.01] [--seeds 0 1 2] [--set key=json ...]
+python scripts/benchmarks/study_controls.py [GAME ...] [--units 1 100 0.01] [--seeds 0 1 2] [--set key=json ...]
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Selection on real answers: a published table of them, or four tasks that a local model answers.
 
-python scripts/benchmark_selection_tasks.py --table FILE [--json]
-python scripts/benchmark_selection_tasks.py --data DIR [--model google/flan-t5-base] [--json]
+python scripts/benchmarks/selection_tasks.py --table FILE [--json]
+python scripts/benchmarks/selection_tasks.py --data DIR [--model google/flan-t5-base] [--json]
 
 The table has a row per problem, an `id`, and a column per model with its reward. Each replay draws some models
 at random and counts the answers that the default selection would have bought.

@@ -1,6 +1,6 @@
 """Tune a team on a task of "Instruction Induction", and score it on that task's test rows.
 
-python scripts/benchmark_team_tuning.py --data DIR [--task sentiment] [--json]
+python scripts/benchmarks/team_tuning.py --data DIR [--task sentiment] [--json]
 """
 
 import argparse

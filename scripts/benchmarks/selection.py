@@ -1,6 +1,6 @@
 """The two synthetic studies of "Adaptive Simulation Experiment for LLM Policy Optimization", with the race added.
 
-python scripts/benchmark_selection.py [--study same-stop unstructured structured] [--replications 200] [--json]
+python scripts/benchmarks/selection.py [--study same-stop unstructured structured] [--replications 200] [--json]
 """
 
 import argparse

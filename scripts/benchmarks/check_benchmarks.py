@@ -1,6 +1,6 @@
 """Run each graded benchmark with a small model: two baselines, and teams after a few steps of DICE-PC and DICE-FT.
 
-    python scripts/check_benchmarks.py DATA [--model google/flan-t5-small] [--rows 30]
+    python scripts/benchmarks/check_benchmarks.py DATA [--model google/flan-t5-small] [--rows 30]
 
 docs/results/graders.md says what DATA holds. Training uses generated problems, as does scoring where DATA has none.
 """
