@@ -5,12 +5,14 @@ from pathlib import Path
 
 import pytest
 
-# One line per released module: its path, then its classes.
-RELEASED = [line.split() for line in Path(__file__).with_name("released_names.txt").read_text().splitlines()]
+# By commit. Each file has one line per module: its path, then its public classes.
+RELEASED = {"88498b9": "released_names.txt", "201234c": "released_names_201234c.txt"}
 
 
-def test_every_released_module_and_class_imports():
-    modules = {path: (import_module(path), names) for path, *names in RELEASED}
+@pytest.mark.parametrize("commit", RELEASED)
+def test_every_released_module_and_class_imports(commit):
+    lines = Path(__file__).with_name(RELEASED[commit]).read_text().splitlines()
+    modules = {path: (import_module(path), names) for path, *names in map(str.split, lines)}
     found = {
         f"{path}:{name}": getattr(module, name, None) for path, (module, names) in modules.items() for name in names
     }
