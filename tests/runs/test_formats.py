@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from peft import LoraConfig
 from safetensors.torch import load_file
 
 from dice import Agent, Team
-from dice.trainers import DicePCTrainer
+from dice.trainers import DiceFTConfig, DiceFTTrainer, DicePCTrainer
 from tests import tiny, training
 
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -50,3 +51,80 @@ def test_a_run_of_format_1_resumes(name):
     assert kept == first and json.loads(Path("out/result.json").read_text())["steps"] == 2
     # Both would be as at the start if the stored weights had been lost.
     assert second["kl"] > 1e-3 if name == "dice_ft" else second["entropy"] < first["entropy"]
+
+
+# Commit 201234c trained this program for 8 steps on the automatic defaults. By then they had found the task
+# cooperative, and the reference had begun to follow the agents. The run's own path was replaced with /example.
+PROGRAM_RUN = FORMAT_1 / "program"
+PROGRAM_AGENTS = ["solver", "checker"]
+PROGRAM_ROWS = [{"prompt": prompt} for prompt in ("a d", "b e", "c f", "a e")]
+# A checkpoint's team is one update behind the run's, as that update had not been judged yet.
+PROGRAM_ANSWERS = {
+    ".": ["c c c c | h h h h", "h c c n | h h h h", "l c c c | h h h h", "a a a a | left a left a"],
+    "checkpoints/step-000008": ["c c c c | h h h h", "h c c n | h h h h", "l c c c | h h h h", "a a a a | e a a a"],
+}
+
+
+async def draft_and_check(row, client):
+    async def ask(agent, text):
+        reply = await client.chat.completions.create(model=agent, messages=[{"role": "user", "content": text}])
+        return reply.choices[0].message.content
+
+    draft = await ask("solver", row["prompt"])
+    verdict = await ask("checker", f"left {draft}")
+    return f"{draft} | {verdict}"
+
+
+def early_letters(completions, **_):
+    return [sum(word in "abcdefgh" for word in text.split()) / 8 for text in completions]
+
+
+def saved_adapters(folder):
+    return {name: load_file(Path(folder, "agents", name, "adapter_model.safetensors")) for name in PROGRAM_AGENTS}
+
+
+@pytest.mark.parametrize("folder", PROGRAM_ANSWERS)
+def test_the_team_of_a_programs_run_loads_whole(folder):
+    team = Team.from_pretrained(PROGRAM_RUN / folder, device="cpu")
+    assert [agent.name for agent in team.agents] == PROGRAM_AGENTS
+    team.save_pretrained("again")
+    torch.testing.assert_close(saved_adapters("again"), saved_adapters(PROGRAM_RUN / folder), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("folder", PROGRAM_ANSWERS)
+def test_the_team_of_a_programs_run_gives_the_answers_that_it_gave(folder):
+    team = Team.from_pretrained(PROGRAM_RUN / folder, device="cpu")
+    assert [episode.answer for episode in team.run(draft_and_check, PROGRAM_ROWS)] == PROGRAM_ANSWERS[folder]
+
+
+def test_a_programs_run_resumes():
+    shutil.copytree(PROGRAM_RUN, "out")
+    earlier = training.metrics()
+    args = DiceFTConfig(
+        output_dir="out",
+        agents=[{"name": name} for name in PROGRAM_AGENTS],
+        max_steps=9,
+        prompts_per_step=4,
+        num_generations=8,
+        max_completion_length=4,
+        learning_rate=1e-4,  # a hundredth of the run's, so that the ninth step barely moves the weights
+        precision="fp32",
+        use_cpu=True,
+        disable_tqdm=True,
+    )
+    DiceFTTrainer(
+        "out/stored_model",
+        early_letters,
+        args,
+        PROGRAM_ROWS,
+        program=draft_and_check,
+        peft_config=LoraConfig(r=4, lora_alpha=8),
+    ).train(resume_from_checkpoint=True)
+
+    *kept, ninth = training.metrics()
+    assert kept == earlier and ninth["step"] == 9
+    stored, resumed = saved_adapters(PROGRAM_RUN), saved_adapters("out")
+    for name in PROGRAM_AGENTS:
+        moved = max((resumed[name][key] - weight).abs().max() for key, weight in stored[name].items())
+        assert 0 < moved < 1e-3
+    assert ninth["signal"] > 4  # the stored evidence gives 5, and one batch alone about half of that

@@ -1,0 +1,133 @@
+format_version: 1
+model: /example/out/stored_model
+precision: fp32
+load_in_4bit: false
+use_mps: false
+shard_base_model: false
+gradient_checkpointing: false
+micro_batch_tokens: null
+generation_batch_tokens: null
+generation_batch_rows: null
+compile_decoding: false
+reuse_memory_gb: null
+chat_template_kwargs: {}
+num_agents: null
+agents:
+- name: solver
+  role: null
+  private_columns: []
+  model: null
+  adapter: null
+  shares: null
+  train: null
+  max_completion_length: null
+  min_completion_length: null
+  temperature: null
+  answer_temperature: null
+  top_p: null
+  top_k: null
+  repetition_penalty: null
+  stop: null
+- name: checker
+  role: null
+  private_columns: []
+  model: null
+  adapter: null
+  shares: null
+  train: null
+  max_completion_length: null
+  min_completion_length: null
+  temperature: null
+  answer_temperature: null
+  top_p: null
+  top_k: null
+  repetition_penalty: null
+  stop: null
+aggregation: majority_vote
+protocol: one_shot
+debate_rounds: 3
+max_tool_calls: 4
+coordinator: true
+coordinator_message: null
+coordinator_model: null
+max_message_length: 70
+max_verdict_length: 8
+prompt_template: null
+chat: false
+choices: null
+max_episode_steps: 200
+max_stream_length: 2000
+max_history_length: 1000
+max_program_calls: 100
+program_timeout: 300.0
+for_program: false
+max_completion_length: 4
+min_completion_length: 0
+temperature: 1.0
+answer_temperature: 0.0
+top_p: 1.0
+top_k: 0
+repetition_penalty: 1.0
+stop: []
+output_dir: out
+overwrite: true
+seed: 0
+max_steps: 8
+prompts_per_step: 4
+num_generations: 8
+use_cpu: true
+ddp_timeout: 1800
+reward_weights: null
+paid_by: own_answer
+discount: 0.99
+recombined_credit: false
+max_game_outcomes: 512
+stability_steps: 10
+logging_steps: 1
+eval_steps: null
+eval_episodes: 64
+save_steps: 50
+save_total_limit: 2
+report_to: null
+run_name: null
+disable_tqdm: true
+alpha_multiplier: 1.0
+max_adaptive_alpha: null
+mixer: null
+clusters: 1
+gate_temperature: 1.0
+retry_generations: null
+learning_rate: 0.01
+lr_scheduler_type: auto
+lr_scheduler_kwargs: {}
+warmup_steps: auto
+adam_beta1: auto
+adam_beta2: 0.999
+adam_epsilon: 1.0e-08
+max_grad_norm: 1.0
+num_minibatches: 2
+num_iterations: 1
+epsilon: 0.2
+mask_truncated_completions: false
+critic_learning_rate: 0.001
+critic_steps: 4
+target_kl: auto
+kl_budget: auto
+max_kl_budget: 10.0
+max_rollbacks: 8
+vllm: null
+max_importance_weight: 2.0
+preset: default
+regularizer: reference
+alpha_low: auto
+alpha_high: auto
+entropy_threshold: 1.5
+token_partition: entropy
+reference_rate: auto
+choice_entropy: auto
+average_share: auto
+advantage: blend
+group_weight: null
+kl_coef: auto
+target_gap: null
+mirror_steps: null
