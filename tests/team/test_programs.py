@@ -15,6 +15,8 @@ from pathlib import Path
 import openai
 import pytest
 import torch
+from peft import PeftModel
+from transformers import TrainerCallback
 
 from dice import Team
 from dice.design import optimize
@@ -142,33 +144,62 @@ async def jittery(row, client):
 
 @pytest.mark.parametrize("kind", [DiceFTTrainer, DicePCTrainer])
 def test_a_resumed_run_ends_exactly_as_a_whole_one_whatever_the_timing(kind):
-    def train(folder, steps, resume=None):
-        fixed = {
-            "lr_scheduler_type": "constant",
-            "alpha_low": 0.1,
-            "alpha_high": 0.1,
-            "average_share": 0,
-            "warmup_steps": 0,
-        }
-        settings = {"prompts_per_step": 2, **(fixed if kind is DiceFTTrainer else {})}
-        made = programs.trainer(jittery, kind=kind, output_dir=folder, max_steps=3, **settings)
-        made.args.max_steps = steps
-        made.train(resume)
-        return [
-            path.read_bytes()
-            for path in sorted(Path(folder).glob("**/*.safetensors"))
-            if "checkpoints" not in path.parts
-        ]
+    class Interrupt(TrainerCallback):
+        def on_save(self, *_, **__):
+            raise KeyboardInterrupt
 
-    first = train("parts", 2)
-    assert train("whole", 3) == train("parts", 3, resume=True) != first
+    class Steps(TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            steps.append(state.global_step)
+
+    def trainer(folder, *callbacks):
+        # By the fourth step of five, DICE-FT has chosen its defaults and begun to average the weights.
+        settings = {"prompts_per_step": 2, "max_steps": 5, "save_steps": 4}
+        return programs.trainer(jittery, kind=kind, output_dir=folder, callbacks=callbacks, **settings)
+
+    def weights(folder):
+        paths = sorted(Path(folder).glob("**/*.safetensors"))
+        return [path.read_bytes() for path in paths if "checkpoints" not in path.parts]
+
+    steps = []
+    whole = trainer("whole").train().metrics
+    with pytest.raises(KeyboardInterrupt):
+        trainer("parts", Interrupt()).train()
+    trainer("parts", Steps()).train(resume_from_checkpoint=True)
+
+    assert steps == [5]
+    assert weights("parts") == weights("whole") != []
+    assert training.metrics("parts") == training.metrics("whole")
+    if kind is DiceFTTrainer:
+        chosen = whole["defaults"]["chosen"]
+        assert chosen["lr_scheduler_type"] == "linear" and chosen["average_share"] > 0.2
 
 
-def test_a_program_learns_with_the_defaults():
-    made = programs.trainer(max_steps=24, prompts_per_step=4, num_generations=8)
+def test_a_program_learns_at_a_hundred_times_the_default_rate():
+    made = programs.trainer(max_steps=24, prompts_per_step=4, num_generations=8, learning_rate=1e-2)
     made.train()
     rewards = [row["reward"] for row in training.metrics()]
     assert sum(rewards[-3:]) / 3 > sum(rewards[:3]) / 3 + 0.2
+
+
+def test_the_defaults_make_each_agents_rewarded_answers_likelier():
+    """At the default rate a tiny model gains too slowly for samples to show it, so the chances are computed."""
+    rewarded = {"solver": list("abcdefgh"), "checker": list("ijklmnop")}
+
+    async def program(row, client):
+        words = {agent: await say(client, agent, row["prompt"], max_tokens=1) for agent in rewarded}
+        return sum(words[agent].strip() in rewarded[agent] for agent in rewarded)
+
+    def chance(model, words):
+        text = tiny.tokenizer()
+        prompt = text.apply_chat_template([user("a b")], add_generation_prompt=True, return_tensors="pt")
+        return model(**prompt).logits[0, -1].softmax(-1)[text.convert_tokens_to_ids(words)].sum().item()
+
+    defaults = {"learning_rate": DiceFTTrainer.config_class().learning_rate, "peft_config": None}
+    programs.trainer(program, rows=[{"prompt": "a b"}], max_steps=5, num_generations=8, **defaults).train()
+    for agent, words in rewarded.items():
+        trained = PeftModel.from_pretrained(tiny.model(), f"out/agents/{agent}")
+        assert chance(trained, words) > chance(tiny.model(), words) + 0.004  # seeds gain 0.009 or more
 
 
 @pytest.mark.parametrize("kind", [GRPOTrainer, DAPOTrainer, PPOTrainer])
