@@ -1,7 +1,10 @@
 """DICE-FT beside TRL's GRPOTrainer. docs/results/speed.md gives the method and the figures.
 
-Run it on an otherwise idle machine. All cases of the default study take about half an hour on two cores, most of it
+Run it on an otherwise idle machine. All cases of the default study take about an hour on two cores, most of it
 TRL's. Each case is printed as it ends.
+
+    python scripts/benchmarks/speed.py --cases agent conversation
+    python scripts/benchmarks/speed.py tokens --model tiny --turns 40   # DICE's token counts alone
 """
 
 import argparse
@@ -10,6 +13,7 @@ import os
 import shlex
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -28,6 +32,7 @@ TRL_SETTINGS: dict[str, dict[str, Any]] = {
     "micro_batches_of_8": {**_NO_RECOMPUTE, "per_device_train_batch_size": 8},
     "micro_batches_of_4": {**_NO_RECOMPUTE, "per_device_train_batch_size": 4},
     "micro_batches_of_2": {**_NO_RECOMPUTE, "per_device_train_batch_size": 2},
+    "micro_batches_of_1": {**_NO_RECOMPUTE, "per_device_train_batch_size": 1},
     "continuous_batching": {
         **_NO_RECOMPUTE,
         "per_device_train_batch_size": 4,
@@ -36,6 +41,8 @@ TRL_SETTINGS: dict[str, dict[str, Any]] = {
     },
 }
 FASTEST_TRL = "micro_batches_of_2"  # by the `trl-settings` study
+TRL_FOR_CONVERSATIONS = "micro_batches_of_1"  # they are long, and one at a time needs no padding
+TURNS = {"agent": 6, "conversation": 3}  # of each agent
 TARGET_ACCURACY = 0.8
 
 
@@ -47,13 +54,21 @@ def timed(jobs: Sequence[Job], rounds: int) -> list[Figures]:
 
 def _summary(job: Job, runs: Sequence[Figures]) -> Figures:
     """Steps of fixed lengths give their median after the first, if there are more. Others differ, so all count."""
+    peak = max(run["peak_gb"] for run in runs)
+    if job.task in TURNS:
+        return {**_last_step(runs), "peak_gb": peak}
     if job.task == "fixed":
         seconds = median(each for run in runs for each in run["seconds"][1:] or run["seconds"])
         tokens = runs[0]["tokens"][0]
     else:
         seconds, tokens = (fmean(each for run in runs for each in run[key]) for key in ("seconds", "tokens"))
-    peak = max(run["peak_gb"] for run in runs)
     return {"seconds": seconds, "tokens": tokens, "tokens_per_second": tokens / seconds, "peak_gb": peak}
+
+
+def _last_step(runs: Sequence[Figures]) -> Figures:
+    """It has no rate of tokens written, because most of a conversation's work is reading."""
+    means = {key: fmean(run[key][-1] for run in runs) for key in ("seconds", "tokens", "read", "distinct")}
+    return {**means, "read_per_distinct": means["read"] / means["distinct"]}
 
 
 def _announced(job: Job) -> Figures:
@@ -75,9 +90,14 @@ def compared(name: str, ours: Figures, baseline: Figures) -> Figures:
     }
 
 
-def shaped(job: Job, name: str) -> Job:
+def shaped(job: Job, name: str, options: argparse.Namespace) -> Job:
     if name == "chat":  # a step as users run it
-        return replace(job, task="chat", model=CHAT_MODEL, completion=160, steps=2, on_defaults=True)
+        return replace(job, task="chat", model=options.model, completion=160, steps=2, on_defaults=True)
+    if name in TURNS:
+        # Our second step is the one that counts. In the first, the adapters are still zero, the policy equals its
+        # reference, and there is no update to judge, all of which could spare work.
+        job = replace(job, task=name, model=options.model, steps=2, on_defaults=True)
+        return replace(job, prompts=2, completion=24, turns=options.turns or TURNS[name])
     return replace(job, prompt=SHAPES[name][0], completion=SHAPES[name][1])
 
 
@@ -87,8 +107,16 @@ def as_trl(job: Job, settings: str, steps: int | None = None) -> Job:
 
 
 def against_trl(name: str, job: Job, options: argparse.Namespace) -> Figures:
-    ours = shaped(job, name)
-    return compared(name, *timed([ours, as_trl(ours, options.trl, options.slow_steps)], options.rounds))
+    ours = shaped(job, name, options)
+    theirs = as_trl(ours, options.trl or FASTEST_TRL, options.slow_steps)
+    return compared(name, *timed([ours, theirs], options.rounds))
+
+
+def turn_by_turn(name: str, job: Job, options: argparse.Namespace) -> Figures:
+    """TRL makes one step only. It takes minutes, and its first does the same work as any other."""
+    ours = shaped(job, name, options)
+    theirs = as_trl(replace(ours, steps=1), options.trl or TRL_FOR_CONVERSATIONS)
+    return {**compared(name, *timed([ours, theirs], options.rounds)), "turns": ours.turns}
 
 
 def ten_times(name: str, job: Job, options: argparse.Namespace) -> Figures:
@@ -111,6 +139,8 @@ def long_tail(name: str, job: Job, options: argparse.Namespace) -> Figures:
 
 
 CASES: dict[str, Callable[[str, Job, argparse.Namespace], Figures]] = {
+    "agent": turn_by_turn,
+    "conversation": turn_by_turn,
     "chat": against_trl,
     "long_tail": long_tail,
     "10x_prompts": ten_times,
@@ -124,9 +154,18 @@ def speed(job: Job, options: argparse.Namespace) -> Iterator[Figures]:
         yield CASES[name](name, job, options)
 
 
+def tokens_read(job: Job, options: argparse.Namespace) -> Iterator[Figures]:
+    """Our side of the conversations alone. Its counts of tokens need no large model and no idle machine."""
+    for name in options.cases:
+        if name in TURNS:
+            ours = shaped(job, name, options)
+            [figures] = timed([ours], options.rounds)
+            yield {"name": name, **figures, "turns": ours.turns}
+
+
 def trl_settings(job: Job, options: argparse.Namespace) -> Iterator[Figures]:
-    """TRL under each of its settings, against ours, on the first case that TRL takes part in."""
-    job = shaped(job, next((name for name in options.cases if CASES[name] is against_trl), "short"))
+    """TRL under each of its settings, against ours, on the first case in which TRL does its own sampling."""
+    job = shaped(job, next((name for name in options.cases if CASES[name] is against_trl), "short"), options)
     [ours] = timed([job], options.rounds)
     for name in TRL_SETTINGS:
         yield compared(name, ours, *timed([as_trl(job, name, options.slow_steps)], options.rounds))
@@ -169,6 +208,7 @@ def _time_to_target(run: Figures) -> Figures:
 
 STUDIES: dict[str, Callable[[Job, argparse.Namespace], Iterator[Figures]]] = {
     "speed": speed,
+    "tokens": tokens_read,
     "trl-settings": trl_settings,
     "variants": variants,
     "learning": learning,
@@ -181,28 +221,49 @@ def in_words(case: Figures) -> str:
     return f"{shown.pop('name')}: " + ", ".join(f"{key} {value}" for key, value in shown.items())
 
 
+def save_tiny_model(folder: str) -> str:
+    """A random model of one narrow layer, with the chat model's tokenizer. Its times mean nothing."""
+    from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, set_seed
+
+    widths = {"hidden_size": 16, "intermediate_size": 16, "head_dim": 8}
+    counts = {"num_hidden_layers": 1, "num_attention_heads": 2, "num_key_value_heads": 1}
+    set_seed(0)
+    AutoModelForCausalLM.from_config(AutoConfig.from_pretrained(CHAT_MODEL, **widths, **counts)).save_pretrained(
+        folder
+    )
+    AutoTokenizer.from_pretrained(CHAT_MODEL).save_pretrained(folder)
+    return folder
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("study", nargs="?", default="speed", choices=STUDIES)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
     parser.add_argument("--precision", default="fp32", choices=["fp32", "bf16"])
-    parser.add_argument("--trl", default=FASTEST_TRL, choices=TRL_SETTINGS, help="TRL's settings")
+    parser.add_argument("--trl", choices=TRL_SETTINGS, help="TRL's settings; by default, small micro-batches")
     parser.add_argument("--steps", type=int, default=3, help="timed steps per run, after one to warm up")
     parser.add_argument("--slow-steps", type=int, help="all steps of TRL on fixed lengths, and of 10x_prompts")
-    parser.add_argument("--data", default=GSM8K, help="GSM8K, for `chat`: a hub id or a file")
+    parser.add_argument("--data", default=GSM8K, help="GSM8K, for the first three cases: a hub id or a file")
+    parser.add_argument("--model", default=CHAT_MODEL, help="for the first three cases; `tiny` is a random one")
+    parser.add_argument("--turns", type=int, help="of each agent; by default 6 in `agent` and 3 in `conversation`")
     parser.add_argument("--long-tail", default="", metavar="FLAGS", help="for long_tail.py")
     parser.add_argument("--rounds", type=int, default=1, help="how often each side has its turn")
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
+    if options.turns is not None and options.turns < 1:
+        parser.error("--turns must be at least 1")
 
     job = Job(
         "dice", data=options.data, steps=options.steps + 1, precision=options.precision, threads=options.threads
     )
     cases = []
-    for case in STUDIES[options.study](job, options):
-        cases.append(case)
-        print(in_words(case), file=sys.stderr if options.json else sys.stdout, flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        if options.model == "tiny":
+            options.model = save_tiny_model(folder)
+        for case in STUDIES[options.study](job, options):
+            cases.append(case)
+            print(in_words(case), file=sys.stderr if options.json else sys.stdout, flush=True)
     if options.json:
         from dice.runs.storage import to_json
 

@@ -9,12 +9,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal
+
+from conversations import QUESTIONS_NEEDED, WORKLOADS, DicePlayer, Player, TRLPlayer
 
 CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 GSM8K = "openai/gsm8k:main:train"
@@ -23,14 +25,15 @@ GSM8K = "openai/gsm8k:main:train"
 @dataclass(frozen=True)
 class Job:
     side: str  # "dice", "trl" or "matmul"
-    task: str = "fixed"  # a key of TASKS
+    task: str = "fixed"  # a key of TASKS or of WORKLOADS
     model: str = "distilbert/distilgpt2"
-    data: str = GSM8K  # for the task "chat"
+    data: str = GSM8K  # for the task "chat" and the WORKLOADS
     prompt: int = 128
     completion: int = 32
     prompts: int = 4
     generations: int = 8
     agents: int = 1
+    turns: int = 1  # of each agent, in the WORKLOADS
     rows: int = 64
     steps: int = 4
     target: float | None = None  # stop once three steps in a row average this reward
@@ -109,6 +112,19 @@ def peft_config(job: Job) -> Any:
     return LoraConfig(r=16, lora_alpha=32, task_type="CAUSAL_LM", **layers)
 
 
+def shared_settings(job: Job, folder: str) -> dict[str, Any]:
+    return {
+        "output_dir": folder,
+        "seed": job.seed,
+        "max_steps": job.steps,
+        "learning_rate": 1e-5,
+        "num_generations": job.generations,
+        "max_completion_length": job.completion,
+        "use_cpu": job.device == "cpu",
+        "disable_tqdm": True,
+    }
+
+
 def make_trainer(job: Job, folder: str, figures: dict[str, Any]) -> Any:
     """Each step adds its mean reward and its completion tokens to `figures`."""
     from datasets import Dataset
@@ -125,17 +141,7 @@ def make_trainer(job: Job, folder: str, figures: dict[str, Any]) -> Any:
         return scores
 
     least = job.completion if job.task == "fixed" else 0
-    shared = {
-        "output_dir": folder,
-        "seed": job.seed,
-        "max_steps": job.steps,
-        "learning_rate": 1e-5,
-        "lr_scheduler_type": "constant",
-        "num_generations": job.generations,
-        "max_completion_length": job.completion,
-        "use_cpu": job.device == "cpu",
-        "disable_tqdm": True,
-    }
+    shared = {**shared_settings(job, folder), "lr_scheduler_type": "constant"}
     parts: dict[str, Any] = {"train_dataset": Dataset.from_list(rows), "peft_config": peft_config(job)}
     if job.side == "dice":
         from dice.trainers import DiceFTConfig, DiceFTTrainer
@@ -150,9 +156,15 @@ def make_trainer(job: Job, folder: str, figures: dict[str, Any]) -> Any:
         }
         return DiceFTTrainer(job.model, reward, DiceFTConfig(**{**shared, **ours, **job.settings}), **parts)
 
-    from trl import GRPOConfig, GRPOTrainer
+    from trl import GRPOTrainer
 
-    samples = job.prompts * job.generations
+    return GRPOTrainer(job.model, reward, trl_config(job, shared, job.prompts * job.generations, least), **parts)
+
+
+def trl_config(job: Job, shared: dict[str, Any], samples: int, least: int = 0) -> Any:
+    """One update on all `samples` of a step, each of `least` tokens or more."""
+    from trl import GRPOConfig
+
     theirs = {
         "per_device_train_batch_size": samples,
         "bf16": job.precision == "bf16",
@@ -169,7 +181,80 @@ def make_trainer(job: Job, folder: str, figures: dict[str, Any]) -> Any:
     config["gradient_accumulation_steps"] = samples // config["per_device_train_batch_size"]
     if config.get("use_transformers_continuous_batching") and least:  # it ignores a minimum length
         config["generation_kwargs"] = {"eos_token_id": -1}
-    return GRPOTrainer(job.model, reward, GRPOConfig(**config), **parts)
+    return GRPOConfig(**config)
+
+
+def make_conversation_trainer(job: Job, folder: str, figures: dict[str, Any]) -> Any:
+    """Each step adds to `figures` the tokens that it wrote, that it read, and that are distinct.
+
+    Only the last step has the questions that are timed, so that no earlier step can leave them in a cache.
+    """
+    from datasets import Dataset
+    from transformers import AutoTokenizer
+
+    from dice.data.reading import read_rows
+
+    texts = [row["question"] for row in read_rows(job.data, ["question"])[:QUESTIONS_NEEDED]]
+    if len(texts) < QUESTIONS_NEEDED:
+        raise ValueError(f"The case {job.task} needs {QUESTIONS_NEEDED} questions, and --data has {len(texts)}.")
+    questions, warm_ups = texts[10 : 10 + job.prompts], texts[10 + job.prompts : 10 + 2 * job.prompts]
+    workload, tokenizer = WORKLOADS[job.task](texts, job.turns), AutoTokenizer.from_pretrained(job.model)
+    shared = shared_settings(job, folder)
+    parts: dict[str, Any] = {"peft_config": peft_config(job)}
+
+    if job.side == "dice":
+        from dice.trainers import DiceFTConfig, DiceFTTrainer
+
+        ours = DicePlayer(workload, tokenizer, job.completion)
+
+        async def program(row: Mapping[str, str], client: Any) -> float:
+            is_last_step = len(figures["seconds"]) == job.steps - 1
+            return await ours.play(row["prompt" if is_last_step else "warm_up"], client)
+
+        agents = [{"name": name} for name in workload.systems]
+        settings = {**shared, "agents": agents, "prompts_per_step": job.prompts, "precision": job.precision}
+        rows = [{"prompt": timed, "warm_up": other} for timed, other in zip(questions, warm_ups, strict=True)]
+        parts |= {"train_dataset": rows, "program": program, "callbacks": [token_counter(job, ours, figures)]}
+        return DiceFTTrainer(job.model, args=DiceFTConfig(**{**settings, **job.settings}), **parts)
+
+    from trl import GRPOTrainer
+
+    theirs = TRLPlayer(workload, tokenizer, job.completion)
+    rows = theirs.rows(questions)
+    parts |= {"train_dataset": Dataset.from_list(rows), "callbacks": [token_counter(job, theirs, figures)]}
+    config = trl_config(job, shared, samples=len(rows) * job.generations)
+    return GRPOTrainer(job.model, theirs.reward, config, rollout_func=theirs.roll_out, **parts)
+
+
+def token_counter(job: Job, player: Player, figures: dict[str, Any]) -> Any:
+    """A callback that counts a step's tokens. One is read each time it passes the embedding, even as padding."""
+    import torch
+    from transformers import TrainerCallback
+
+    vocabulary = len(player.tokenizer)
+
+    class TokenCounter(TrainerCallback):
+        read = 0
+
+        def count(self, module: torch.nn.Module, inputs: tuple[Any, ...]) -> None:
+            # Some models have a second, smaller embedding for positions.
+            if isinstance(module, torch.nn.Embedding) and module.num_embeddings >= vocabulary:
+                self.read += inputs[0].numel()
+
+        def on_step_begin(self, *_: Any, **__: Any) -> None:
+            self.read = 0
+            player.clear()
+
+        def on_step_end(self, *_: Any, **__: Any) -> None:
+            views = job.prompts * job.generations * len(player.workload.systems)
+            assert len(player.views) == views, "a step with failed rollouts is too cheap"
+            figures["tokens"].append(player.written)
+            figures.setdefault("read", []).append(self.read)
+            figures.setdefault("distinct", []).append(player.distinct())
+
+    counter = TokenCounter()
+    torch.nn.modules.module.register_module_forward_pre_hook(counter.count)
+    return counter
 
 
 class StepsDone(Exception):
@@ -206,7 +291,8 @@ def train(job: Job) -> dict[str, Any]:
                 raise StepsDone
 
     with tempfile.TemporaryDirectory() as folder, suppress(StepsDone):
-        trainer = make_trainer(job, folder, figures)
+        make = make_conversation_trainer if job.task in WORKLOADS else make_trainer
+        trainer = make(job, folder, figures)
         trainer.add_callback(Clock())
         trainer.train()
     peak = torch.cuda.max_memory_allocated() if job.device == "cuda" else peak_resident_bytes()
