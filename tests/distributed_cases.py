@@ -14,7 +14,7 @@ from transformers import TrainerCallback
 
 from dice import UserError
 from dice.selection import JudgeReward
-from dice.trainers import DicePCTrainer
+from dice.trainers import DicePCTrainer, PPOTrainer
 from dice.trainers.runtime.distributed import Distributed
 from tests import tiny
 from tests.environments import Pennies, Signal
@@ -48,19 +48,18 @@ class SomeHard:
         return iter([{**row, "is_hard": i in (0, 5)} for i, row in enumerate(ROWS[:6])])
 
 
+NO_CALLS = {
+    "reward": None,
+    "program": calls_the_learner_for_some,
+    "rows": SomeHard(),
+    "agents": [{"name": "solver"}, {"name": "checker", "train": False}],
+    "prompts_per_step": 2,
+    "max_steps": 3,
+    "stability_steps": 1,
+}
 CASES = {
-    "no_calls": {
-        "reward": None,
-        "program": calls_the_learner_for_some,
-        "rows": SomeHard(),
-        "agents": [{"name": "solver"}, {"name": "checker", "train": False}],
-        "prompts_per_step": 2,
-        "max_steps": 3,
-        "stability_steps": 1,
-        "group_weight": 0.5,
-        "mixer": True,
-        "target_gap": 0.01,
-    },
+    "no_calls": {**NO_CALLS, "group_weight": 0.5, "mixer": True, "target_gap": 0.01, "mirror_steps": 1},
+    "no_calls_ppo": {**NO_CALLS, "kind": PPOTrainer},
     "plain": {"eval_dataset": ROWS[:1], "prompts_per_step": 5, "coordinator": True, "max_message_length": 3},
     "rollbacks": {"max_steps": 5, "kl_budget": 0.1, "max_kl_budget": 0},
     "early_stop": {"num_minibatches": 4, "target_kl": 1e-6},

@@ -290,7 +290,8 @@ class TeamTrainer(ABC):
             lambda: self.folder.check_free(bool(resume) and checkpoints == own, self.args.overwrite)
         )
         self._before_step = self._saved = None
-        self._failures = FailureWatch(shows=self.distributed.is_main)  # neither may remember a discarded step
+        # Neither watch may remember a discarded step.
+        self._failures = FailureWatch(shows=self.distributed.is_main, is_patient=True)
         self._signal = SignalWatch(self.distributed.gather, self.distributed.is_main)
         if resume and checkpoints:
             tensors, record = read_checkpoint(checkpoints[-1])

@@ -9,7 +9,7 @@ MIN_DEVIATION = 0.1  # without a floor, the only success in a group has an advan
 
 def group_sums(values: Tensor, groups: Tensor) -> Tensor:
     """For each of the `values`, the sum over all that have the same number in `groups`."""
-    return values.new_zeros(int(groups.max()) + 1).index_add(0, groups, values)[groups]
+    return values.new_zeros(int(groups.max()) + 1 if len(groups) else 0).index_add(0, groups, values)[groups]
 
 
 def _others_mean(values: Tensor, groups: Tensor) -> Tensor:
@@ -43,6 +43,8 @@ def standardised(returns: Tensor, groups: Tensor) -> Tensor:
 
 def generalised(returns: Tensor, values: Tensor, lengths: Tensor, decay: float) -> Tensor:
     """GAE with λ = `decay`, from `values` [decisions], for answers of `lengths` that earn `returns` at the end."""
+    if not len(values):
+        return values
     padded = pad_sequence(list(values.split(lengths.tolist())), batch_first=True)
     is_real = torch.arange(padded.shape[1], device=values.device) < lengths[:, None]
     following = padded.roll(-1, 1).scatter(1, lengths[:, None] - 1, returns.nan_to_num()[:, None])

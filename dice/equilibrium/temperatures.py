@@ -11,7 +11,7 @@ def top_share(scores: Tensor, share: float) -> Tensor:
 
 def partition_tokens(is_unsure: Tensor, logprobs: Tensor, partition: str) -> Tensor:
     """1 for the high temperature. The partitions of table 13 move the same amount to other decisions."""
-    if partition == "entropy":
+    if partition == "entropy" or not len(is_unsure):
         return is_unsure
     share = float(is_unsure.float().mean())
     if partition == "uniform":

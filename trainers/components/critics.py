@@ -69,7 +69,8 @@ class Critics(nn.Module):
             return team[batch.joint], weights[batch.joint, batch.agents]
 
         def in_chunks(work: Callable[[slice], Result]) -> list[Result]:
-            return scored.critic_budget.run_slices(len(agents), work, scored.release)
+            # A process with no decisions still takes its part in the sums.
+            return scored.critic_budget.run_slices(len(agents), work, scored.release) or [work(slice(0))]
 
         def predict(at: slice) -> Tensor:
             return torch.stack(self.critic(agents[at], *map(normalise, scored.hidden_states_at(at))))
@@ -121,7 +122,7 @@ class Critics(nn.Module):
 
 def _mixer_inputs(batch: Batch, q: Tensor) -> tuple[Tensor, Tensor]:
     """For each round: a context from the hidden states before anyone acted, and each agent's value."""
-    rollouts = int(batch.joint.max()) + 1
+    rollouts = len(batch.joint.unique())
     starts = batch.lengths.cumsum(0) - batch.lengths
     states = normalise(batch.scored.hidden_states_at(starts)[0])
     context = states.new_zeros(rollouts, states.shape[1]).index_add(0, batch.joint, states)

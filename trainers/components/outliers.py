@@ -52,8 +52,6 @@ class OutlierLimit:
             step.agent_rewards = {agent: self._limited(reward) for agent, reward in step.agent_rewards.items()}
             for turn in step.turns:
                 turn.credit = self._limited(turn.credit)
-        for call in (call for episode in episodes for call in episode.calls):
-            call.credit = self._limited(call.credit)
         return len(outliers)
 
     def _take_ordinary(self, rollouts: list[tuple[float, float]], warns: bool) -> list[tuple[float, float]]:
@@ -90,7 +88,7 @@ class OutlierLimit:
 
 def _returns_of(episode: Episode) -> list[float]:
     """The team's and the agents', as far as they are trained on."""
-    steps = [] if episode.failure else episode.steps
+    steps = [] if episode.failure or episode.overflow else episode.steps
     credits = [step.credit for step in steps] + [turn.credit for step in steps for turn in step.turns]
     return [credit for credit in credits if not math.isnan(credit)]
 

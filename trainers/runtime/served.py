@@ -81,7 +81,8 @@ class ServedRollouts:
         """The server's arithmetic is not ours, so its samples are a little off-policy. Also returns the gap."""
         sampled = [logprob for completion in batch.scored.completions for logprob in completion.logprobs]
         gap = batch.scored.scores.logprobs - torch.tensor(sampled, device=batch.device)
-        mean, largest = fmean(batch.agent_means(gap.abs())), max(self.distributed.gather(float(gap.abs().max())))
+        mean = fmean(batch.agent_means(gap.abs()))
+        largest = max(self.distributed.gather(float(gap.abs().max()) if len(gap) else 0.0))
         if mean > _MAX_MEAN_GAP:
             raise UserError(
                 f"The server's log-probabilities are {mean:.2f} nats per token from the trainer's. "
