@@ -30,7 +30,7 @@ _here = threading.local()  # its `caller` is who this thread asks as
 
 
 class ScheduledEngine(ABC):
-    """An engine that the scheduler reaches through a lane. If its `generate` is overridden, that is used instead."""
+    """An engine that the scheduler reaches through a lane, unless its `generate` is overridden."""
 
     def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
         return complete([(_ThroughLane(self), request) for request in requests])

@@ -10,6 +10,7 @@ from dice.engine.connect import connect
 from dice.engine.local import LocalEngine
 from dice.engine.model.loading import load_tokenizer, pinned
 from dice.engine.records import Completion, Request
+from dice.engine.scheduler import ScheduledEngine
 from dice.engine.scoring.scored_batch import ScoredBatch
 from dice.engine.settings import EngineSettings, Server
 from dice.options import pick
@@ -47,6 +48,8 @@ def _key(model: str | Server | None, settings: EngineSettings, tokenizer: str | 
 
 class EngineView(LocalEngine):
     """A shared engine as one team sees it: with its own adapters only, since all teams have an `agent_0`."""
+
+    generate = ScheduledEngine.generate  # whatever overrides it belongs to the shared engine
 
     def __init__(self, shared: LocalEngine, prefix: str):
         vars(self).update(vars(shared))

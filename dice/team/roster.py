@@ -2,20 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from dice.control.layer import DecisionLayer
 from dice.engine import scheduler
-from dice.engine.local import LocalEngine
 from dice.engine.records import Completion, Engine, Request, Sampling, Span
 from dice.engine.remote.server import ServerEngine
 from dice.engine.settings import Server
 from dice.errors import PromptTooLongError, UserError
 from dice.team.aggregation import Aggregation
-from dice.team.critic import TokenCritic
 from dice.team.episode import Step
 from dice.team.prompts import Scene
 from dice.team.settings import Agent, TeamSettings
 from dice.team.tools import Tools
+
+if TYPE_CHECKING:  # these load torch
+    from dice.control.layer import DecisionLayer
+    from dice.engine.local import LocalEngine
+    from dice.team.critic import TokenCritic
 
 
 class Roster(ABC):
@@ -23,19 +26,19 @@ class Roster(ABC):
 
     settings: TeamSettings
     agents: list[Agent]
-    base: LocalEngine | ServerEngine
+    base: "LocalEngine | ServerEngine"
     sampler: Engine  # the team's own model, or a faster copy of it
     aggregate: Aggregation
     tools: Tools
-    critic: TokenCritic | None
-    decision_layer: DecisionLayer | None
-    _others: dict[str, LocalEngine | ServerEngine]  # the models of agents that have their own, by their `repr`
+    critic: "TokenCritic | None"
+    decision_layer: "DecisionLayer | None"
+    _others: dict[str, "LocalEngine | ServerEngine"]  # the models of agents that have their own, by their `repr`
     # If set, a prompt that outgrows the model's context gets an empty reply with an `overflow`, and not an error.
     forgives_overflow = False
 
     @property
-    def engine(self) -> LocalEngine:
-        if not isinstance(self.base, LocalEngine):
+    def engine(self) -> "LocalEngine":
+        if isinstance(self.base, ServerEngine):
             raise UserError("This needs the model's weights, but the team's model is a server. Give a local one.")
         return self.base
 
@@ -43,7 +46,7 @@ class Roster(ABC):
     def adapters(self) -> list[str]:
         """The agents that have one of their own."""
         engines = {a.name: self._others[repr(a.model)] if a.model else self.base for a in self.agents}
-        local = {name: engine for name, engine in engines.items() if isinstance(engine, LocalEngine)}
+        local = {name: engine for name, engine in engines.items() if not isinstance(engine, ServerEngine)}
         return [name for name, engine in local.items() if name in engine.network.adapters.parameters]
 
     @abstractmethod
@@ -69,10 +72,10 @@ class Roster(ABC):
         """The engine that samples for `model`. `None` is the team's own."""
         return self._others[repr(model)] if model else self.sampler
 
-    def local_engine(self, model: str | Server | None) -> LocalEngine:
+    def local_engine(self, model: str | Server | None) -> "LocalEngine":
         """The engine that holds the weights of `model`. `None` is the team's own."""
         engine = self._others[repr(model)] if model else self.engine
-        if not isinstance(engine, LocalEngine):
+        if isinstance(engine, ServerEngine):
             raise UserError("This needs an agent's weights, but its model is a server. Give a local one.")
         return engine
 

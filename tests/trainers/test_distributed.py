@@ -69,7 +69,9 @@ def assert_same_as_one_process(case, two, one):
     assert json.loads((two / f"{case}-1.json").read_text()) == {"ranks": 2, "held": 0.5 if case == "sharded" else 1}
     assert all(torch.equal(first[key], second[key]) for key in alone)
     # Adam turns rounding in a gradient near zero into a visible step, so compare whole tensors.
-    assert all((first[key] - alone[key]).norm() <= 2e-3 * alone[key].norm() + 1e-6 for key in alone)
+    # In fp16 that rounding is coarser, and it depends on which prompts share their tokens in a pass.
+    share = 2e-2 if case == "fp16" else 2e-3
+    assert all((first[key] - alone[key]).norm() <= share * alone[key].norm() + 1e-6 for key in alone)
     for ours, theirs in zip(metrics(two / case), metrics(one / case), strict=True):
         assert ours == {key: near(value) for key, value in theirs.items()}
     return metrics(two / case)
