@@ -2,8 +2,11 @@
 
 import re
 
-_START = re.compile(r"<(?:seed:)?think(?:ing)?>|\[THINK]")
-_END = re.compile(r"</(?:seed:)?think(?:ing)?>|\[/THINK]")
+_NAMES = ("think", "thinking", "seed:think", "seed:thinking")
+_ENDINGS = {f"<{name}>": f"</{name}>" for name in _NAMES} | {"[THINK]": "[/THINK]"}  # by the mark that opens
+_START = re.compile("|".join(map(re.escape, _ENDINGS)))
+_END = re.compile("|".join(map(re.escape, _ENDINGS.values())))
+MARKS = (*_ENDINGS, *_ENDINGS.values())
 
 # Others write their thought to a channel: gpt-oss and Muse name it in each message's header, Gemma 4 and Inkling
 # in one token. A tokenizer with one of these tokens belongs to such a model.
@@ -18,6 +21,27 @@ _CHANNEL_END = re.compile(r"<\|(?:end|eom|end_message)\|>")
 
 def is_mark(token: str) -> bool:
     return bool(_START.fullmatch(token) or _END.fullmatch(token))
+
+
+def is_part_of_opening(text: str) -> bool:
+    """Whether more tokens may make it the mark that opens a thought."""
+    return bool(text) and any(mark.startswith(text) for mark in _ENDINGS)
+
+
+def ends_with_opening(text: str) -> bool:
+    return text.rstrip().endswith(tuple(_ENDINGS))
+
+
+def has_ending(text: str) -> bool:
+    return bool(_END.search(text))
+
+
+def ending_for(text: str) -> str:
+    """What closes the last thought that a text opens. The text still has its special tokens."""
+    if "<|channel>" in text:
+        return "\n<channel|>"
+    ending = _ENDINGS[[*_START.findall(text)][-1]] if _START.search(text) else "</think>"
+    return f"\n{ending}\n\n" if ending == "</think>" else ending
 
 
 def with_think_tags(text: str) -> str:
@@ -35,6 +59,22 @@ def split_thought(reply: str) -> tuple[str, str]:
     """The thoughts that a reply finished, and what it said after them. One that never ends takes all the rest."""
     *thoughts, rest = _END.split(reply)
     return _START.sub("", "".join(thoughts)).strip(), _START.split(rest, maxsplit=1)[0]
+
+
+def leading_thought(reply: str, is_open: bool) -> tuple[str, str]:
+    """The thoughts with which a reply begins, finished or not, and all that follows them, in which a mark is text.
+
+    `is_open` says that the prompt has opened one. Both parts only grow as the reply does, so they can be streamed.
+    """
+    thoughts = []
+    while (start := _START.match(reply.lstrip())) or is_open:
+        if start:
+            reply, is_open = reply.lstrip()[start.end() :], True
+        else:
+            thought, *rest = _END.split(reply, maxsplit=1)
+            thoughts.append(thought.strip())
+            reply, is_open = "".join(rest).lstrip(), False
+    return "\n".join(filter(None, thoughts)), reply
 
 
 def after_thinking(reply: str) -> str:

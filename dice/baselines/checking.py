@@ -13,7 +13,7 @@ from dice.thoughts import after_thinking
 
 
 def yes_or_no(request: AgentRequest, question: str, notes: str, max_tokens: int = 8) -> AgentRequest:
-    """`max_tokens` binds a model on a server, which writes its verdict."""
+    """`max_tokens` binds a model's thought, and the verdict too if it is on a server, which writes it."""
     request = replace(instructed(request, question, notes), limit_name="max_verdict_length")
     greedy = Sampling(max_tokens=max_tokens, temperature=0)
     return replace(request, view=replace(request.view, choices=("yes", "no"), max_tokens=None), sampling=greedy)

@@ -14,11 +14,12 @@ from starlette.routing import Route
 
 from dice.chat import protocol
 from dice.chat.protocol import Answer, ApiError, ChatRequest
-from dice.errors import ServerError, UserError
+from dice.errors import PromptTooLongError, ServerError, UserError
 
 logger = logging.getLogger(__name__)
 
-OnText = Callable[[int, str], None]  # takes a choice's index and its text so far, from any thread
+_News = tuple[int, str, str]  # a choice's index, and its text and its thought so far
+OnText = Callable[[int, str, str], None]  # takes those, from any thread
 
 
 class Backend(Protocol):
@@ -71,10 +72,10 @@ class _Api:
         chat = protocol.parse(await self._body(request))
         _check_name(chat.model, backend)
         loop, response = asyncio.get_running_loop(), protocol.Response(chat)
-        news: asyncio.Queue[tuple[int, str] | None] = asyncio.Queue()  # None ends it
+        news: asyncio.Queue[_News | None] = asyncio.Queue()  # None ends it
 
-        def on_text(index: int, text: str) -> None:
-            loop.call_soon_threadsafe(news.put_nowait, (index, text))
+        def on_text(index: int, text: str, thought: str = "") -> None:
+            loop.call_soon_threadsafe(news.put_nowait, (index, text, thought))
 
         work = asyncio.ensure_future(backend.answer(chat, on_text if chat.stream else None))
         hang_up = asyncio.ensure_future(request.receive())  # after the body, nothing else can arrive
@@ -107,8 +108,8 @@ class _Api:
 
 async def _stream(
     response: protocol.Response,
-    written: tuple[int, str] | None,
-    news: asyncio.Queue[tuple[int, str] | None],
+    written: _News | None,
+    news: asyncio.Queue[_News | None],
     work: asyncio.Future[Answer],
 ) -> AsyncIterator[str]:
     try:
@@ -133,6 +134,10 @@ def _check_name(name: str, backend: Backend) -> None:
 
 
 def _as_api_error(error: Exception) -> ApiError:
+    if isinstance(error, PromptTooLongError):
+        # Frameworks trim their history on this code. Some, such as LangChain, look for it only in the message.
+        code = "context_length_exceeded"
+        return ApiError(400, f"{error} ({code})", code, "messages")
     if isinstance(error, UserError | ClientDisconnect):
         return ApiError(400, str(error))
     if isinstance(error, ServerError):

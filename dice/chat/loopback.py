@@ -1,6 +1,7 @@
 """This process's own chat server, on which each run of a program has a key for as long as it lasts."""
 
 import asyncio
+import os
 import secrets
 import socket
 import sys
@@ -48,6 +49,7 @@ class Loopback:
     @contextmanager
     def client(self, backend: Backend, is_async: bool) -> Iterator[Any]:
         """An OpenAI client whose key reaches `backend` within this block. Its own calls need no socket."""
+        _bypass_proxy()
         key, http, openai = f"dice-{secrets.token_urlsafe(24)}", self._http, self._openai
 
         def send(request: Any) -> Any:
@@ -131,6 +133,17 @@ def rollouts_that_fit() -> int:
         if (soft := resource.getrlimit(resource.RLIMIT_NOFILE)[0]) >= 0:
             files = min(soft, files)
     return max(1, files // _FILES_A_ROLLOUT)
+
+
+def _bypass_proxy() -> None:
+    """A client that a program makes itself obeys the environment, and no proxy can reach our address."""
+    if not any(os.environ.get(name) or os.environ.get(name.upper()) for name in ("http_proxy", "all_proxy")):
+        return
+    # Libraries differ in which spelling they read first.
+    for name in [name for name in ("no_proxy", "NO_PROXY") if name in os.environ] or ["no_proxy"]:
+        hosts = [host.strip() for host in os.environ.get(name, "").split(",") if host.strip()]
+        if not {"*", "127.0.0.1"} & set(hosts):
+            os.environ[name] = ",".join([*hosts, "127.0.0.1"])
 
 
 def _allow_open_files() -> None:

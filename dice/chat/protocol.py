@@ -1,12 +1,22 @@
 """OpenAI's chat API: its requests, checked, its errors, and the shapes of its responses."""
 
 import json
+import re
 import time
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 from uuid import uuid4
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    model_validator,
+)
 
 from dice.engine.records import Sampling
 
@@ -18,6 +28,13 @@ _IDLE_VALUES: dict[str, tuple[Any, ...]] = {
     "functions": ([],),
     "logit_bias": ({},),
 }
+
+# Transformers takes these for itself, or gives them to the template. A request must not replace them.
+_RESERVED_KEYWORD = re.compile(
+    r"self|messages|conversations?|tools|documents|chat_template|add_generation_prompt|continue_final_message"
+    r"|tokenize|tokenizer_kwargs|padding|truncation|max_length|return_\w+|\w+_token|\w+_special_tokens"
+    r"|raise_exception|strftime_now|namespace|range|dict"
+)
 
 
 class ApiError(Exception):
@@ -34,6 +51,13 @@ def _joined(content: Any) -> Any:
     if not all(isinstance(part, dict) and isinstance(part.get("text"), str) for part in content):
         raise ValueError("a team reads only text")
     return "\n".join(part["text"] for part in content)
+
+
+def _template_keywords(keywords: dict[str, Any] | None) -> dict[str, Any] | None:
+    for name in keywords or ():
+        if _RESERVED_KEYWORD.fullmatch(name):
+            raise ValueError(f"{name[:80]!r} is not a request's to set")
+    return keywords
 
 
 class CalledFunction(BaseModel):
@@ -74,6 +98,16 @@ class Function(BaseModel):
 class Tool(BaseModel):
     type: Literal["function"]
     function: Function
+
+
+class ToolSubset(BaseModel):
+    mode: Literal["auto", "required"]
+    tools: list[Tool]
+
+
+class AllowedTools(BaseModel):
+    type: Literal["allowed_tools"]
+    allowed_tools: ToolSubset
 
 
 class JsonSchema(BaseModel):
@@ -119,7 +153,7 @@ class ChatRequest(BaseModel):
         None, max_length=16
     )
     tools: list[Tool] | None = Field(None, max_length=128)
-    tool_choice: Literal["auto", "none", "required"] | Tool | None = None
+    tool_choice: Literal["auto", "none", "required"] | Tool | AllowedTools | None = None
     parallel_tool_calls: bool | None = None
     response_format: ResponseFormat | None = None
     logprobs: bool | None = None
@@ -128,6 +162,7 @@ class ChatRequest(BaseModel):
     top_k: int | None = Field(None, ge=-1, le=2**24)
     min_tokens: int | None = Field(None, ge=0, le=2**24)
     repetition_penalty: float | None = Field(None, ge=0.01, le=100)
+    chat_template_kwargs: Annotated[dict[str, Any] | None, AfterValidator(_template_keywords)] = None
     # Our own.
     columns: dict[str, Any] = {}
     raw: bool = False
@@ -144,7 +179,26 @@ class ChatRequest(BaseModel):
     @property
     def offered_tools(self) -> tuple[dict[str, Any], ...]:
         tools = [] if self.tool_choice == "none" else self.tools or []
-        return tuple(tool.model_dump(exclude_none=True) for tool in tools)
+        return tuple(tool.model_dump(exclude_none=True) for tool in tools if self.allows(tool.function.name))
+
+    @property
+    def tool_mode(self) -> str:
+        """`tool_choice` as an engine takes it: "auto", "none", "required", or the name of the tool to call."""
+        choice = self.tool_choice
+        if isinstance(choice, AllowedTools):
+            return choice.allowed_tools.mode
+        return choice.function.name if isinstance(choice, Tool) else choice or "auto"
+
+    @property
+    def chosen_tools(self) -> list[str]:
+        """Those that `tool_choice` names."""
+        choice = self.tool_choice
+        if isinstance(choice, AllowedTools):
+            return [tool.function.name for tool in choice.allowed_tools.tools]
+        return [choice.function.name] if isinstance(choice, Tool) else []
+
+    def allows(self, tool: str) -> bool:
+        return not isinstance(self.tool_choice, AllowedTools) or tool in self.chosen_tools
 
     @property
     def reply_schema(self) -> dict[str, Any] | None:
@@ -160,11 +214,12 @@ class ChatRequest(BaseModel):
         return [name for name, value in asked.items() if value not in (None, False, ())]
 
     def sampling(self, own: Sampling, keeps_distribution: bool = False) -> Sampling:
-        """An agent's own sampling, as this request changes it. `keeps_distribution` lets it set only the ends."""
+        """An agent's own sampling, as this request changes it. `keeps_distribution` leaves the draws alone."""
         given: dict[str, Any] = {
             "max_tokens": self.max_completion_tokens or self.max_tokens,
             "min_tokens": self.min_tokens,
             "stop": (*own.stop, *(self.stop or ())),
+            "template_keywords": own.template_keywords | (self.chat_template_kwargs or {}),
         }
         if not keeps_distribution:
             temperature = own.temperature if self.temperature is None else self.temperature
@@ -186,10 +241,9 @@ def parse(body: bytes) -> ChatRequest:
     for name, value in (request.model_extra or {}).items():
         if name in _IDLE_VALUES and value not in (None, *_IDLE_VALUES[name]):
             raise ApiError(400, f"A team cannot honour '{name}'. Leave it out.", "unsupported_parameter", name)
-    if isinstance(forced := request.tool_choice, Tool) or forced == "required":
-        names = [tool.function.name for tool in request.tools or []]
-        if not names or (isinstance(forced, Tool) and forced.function.name not in names):
-            raise ApiError(400, "tool_choice asks for a tool that `tools` lacks.", "invalid_value", "tool_choice")
+    is_unknown = set(request.chosen_tools) - {tool.function.name for tool in request.tools or []}
+    if is_unknown or (request.tool_mode == "required" and not request.offered_tools):
+        raise ApiError(400, "tool_choice asks for a tool that `tools` lacks.", "invalid_value", "tool_choice")
     return request
 
 
@@ -201,7 +255,7 @@ class Choice:
     finish_reason: str
     tool_calls: tuple[dict[str, Any], ...] = ()
     logprobs: list[dict[str, Any]] | None = None
-    thought: str = ""  # that led to the tool calls
+    thought: str = ""
     extra: dict[str, Any] | None = None
 
     def ending(self, index: int) -> dict[str, Any]:
@@ -223,7 +277,7 @@ class Response:
     def __init__(self, request: ChatRequest):
         self._head = {"id": request.reply_id, "created": int(time.time()), "model": request.model}
         self._ends_with_usage = bool(request.stream_options and request.stream_options.include_usage)
-        self._sent: dict[int, str] = {}
+        self._sent: dict[int, dict[str, str]] = {}  # for each choice, its text in each field
 
     def whole(self, answer: Answer) -> dict[str, Any]:
         choices = []
@@ -234,21 +288,20 @@ class Response:
             choices.append({**choice.ending(index), "message": message})
         return {**self._head, "object": "chat.completion", "choices": choices, "usage": _usage(answer)}
 
-    def text(self, index: int, so_far: str) -> str:
-        """The events that bring a choice's text up to `so_far`."""
+    def text(self, index: int, so_far: str, thought: str = "") -> str:
+        """The events that bring a choice's text up to `so_far`, and its reasoning up to `thought`."""
         events = "" if index in self._sent else self._delta(index, {"role": "assistant", "content": ""})
-        sent = self._sent.setdefault(index, "")
-        if len(so_far) > len(sent) and so_far.startswith(sent):
-            events += self._delta(index, {"content": so_far[len(sent) :]})
-            self._sent[index] = so_far
+        sent = self._sent.setdefault(index, {"reasoning_content": "", "content": ""})
+        for name, text in (("reasoning_content", thought), ("content", so_far)):
+            if len(text) > len(sent[name]) and text.startswith(sent[name]):
+                events += self._delta(index, {name: text[len(sent[name]) :]})
+                sent[name] = text
         return events
 
     def rest(self, answer: Answer) -> str:
         events = []
         for index, choice in enumerate(answer.choices):
-            events.append(self.text(index, choice.content or ""))
-            if choice.thought:
-                events.append(self._delta(index, {"reasoning_content": choice.thought}))
+            events.append(self.text(index, choice.content or "", choice.thought))
             if calls := [{"index": place, **call} for place, call in enumerate(choice.tool_calls)]:
                 events.append(self._delta(index, {"tool_calls": calls}))
             events.append(self._event([{**choice.ending(index), "delta": {}}]))

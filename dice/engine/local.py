@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from peft import PeftConfig
 from dice.engine.decoding.loop import Occupancy, RunningBatch
 from dice.engine.decoding.rows import Row, rows_of
 from dice.engine.decoding.text import Codec, Limits
+from dice.engine.decoding.thinking import thinking_request, thought_rows
 from dice.engine.lanes import Result, Ticket
 from dice.engine.model.adapters import AdapterState
 from dice.engine.model.loading import load_tokenizer, pinned
@@ -24,7 +26,7 @@ from dice.engine.model.sharding import shard
 from dice.engine.records import Completion, Request
 from dice.engine.runners.activations import ActivationCache
 from dice.engine.scheduler import ScheduledEngine
-from dice.engine.scoring.choices import Likelihoods, Menu, choose, menu_of
+from dice.engine.scoring.choices import Draw, Likelihoods, Menu, choose, menu_after, menu_of
 from dice.engine.scoring.scored_batch import ScoredBatch
 from dice.engine.settings import EngineSettings
 from dice.errors import UserError, suggest
@@ -128,7 +130,7 @@ class LocalEngine(ScheduledEngine):
 
     def _note_cut_thought(self, request: Request, made: Completion) -> None:
         is_cut = made.completion_tokens >= request.sampling.max_tokens and made.finish_reason == "length"
-        if is_cut and request.limit_name not in self._limits.reported:
+        if is_cut and not request.choices and request.limit_name not in self._limits.reported:
             # Some templates open the thought themselves, and some tokenizers count its marks as special.
             written = self.codec.tokenizer.decode([*made.span.prompt[-4:], *made.span.tokens])
             if unfinished_thought(with_think_tags(written)):
@@ -136,12 +138,17 @@ class LocalEngine(ScheduledEngine):
 
 
 class _LocalLane:
-    """Picks are made as they arrive. Requests for text join the running batch, whose cache is the prefix cache."""
+    """Requests for text join the running batch, whose cache is the prefix cache.
+
+    Picks are made as they arrive, unless the model thinks first. Then its thoughts join the batch too.
+    """
 
     def __init__(self, engine: LocalEngine, keeps_prefixes: bool):
         self.engine, self.keeps_prefixes = engine, keeps_prefixes
         self._batch: RunningBatch | None = None
         self._versions: list[int] = []
+        # Requests whose thoughts have just ended, each with those and with the picks that it made without them.
+        self._decided: list[tuple[Ticket, list[Completion], list[Completion]]] = []
 
     @property
     def running(self) -> int:
@@ -164,7 +171,7 @@ class _LocalLane:
                     written[ticket] = rows_of(ticket, engine.codec)
         if menus:
             with _failing(menus):
-                self._choose(menus)
+                written |= self._choose(menus)
         if written:
             with _failing(written):
                 self._write(list(written.values()))
@@ -178,17 +185,62 @@ class _LocalLane:
             tickets, self._batch = list(self._batch.unanswered), None
             for ticket in tickets:
                 ticket.finish(error)
+        decided, self._decided = self._decided, []
+        if decided:
+            with _failing([ticket for ticket, *_ in decided]):
+                self._choose_after_thoughts(decided)
 
     def close(self) -> None:
         self._batch = None
 
-    def _choose(self, menus: dict[Ticket, Menu]) -> None:
-        engine, requests = self.engine, [ticket.request for ticket in menus]
-        picks = iter(
-            choose(engine.network, requests, list(menus.values()), engine._seen if engine._keeps else None)
+    def _choose(self, menus: dict[Ticket, Menu]) -> dict[Ticket, list[Row]]:
+        """Returns the rows of those that may think first. The others are answered."""
+        codec, thoughts = self.engine.codec, {}
+        at_once = {ticket: menu for ticket, menu in menus.items() if not codec.opens_thought(menu.prompt.prompt)}
+        picks, likeliest = self._draw(
+            [Draw(t.request, sample, menu) for t, menu in at_once.items() for sample in range(t.request.n)]
         )
-        for ticket in menus:
-            ticket.finish(list(islice(picks, ticket.request.n)))
+        for ticket, menu in menus.items():
+            own = list(islice(picks, ticket.request.n)) if ticket in at_once else []
+            if own and (codec.has_encoder or not codec.may_open_thought(likeliest[menu])):
+                ticket.finish(own)
+                continue
+            # With the same future, the thoughts end if the request is cancelled.
+            deliver = partial(self._thought_out, ticket, own)
+            thinking = Ticket(thinking_request(ticket.request), deliver, future=ticket.future)
+            with _failing([ticket]):
+                thoughts[ticket] = thought_rows(thinking, menu.prompt, menu.options, codec)
+        return thoughts
+
+    def _thought_out(self, ticket: Ticket, picks: list[Completion], _: Ticket, result: Result) -> None:
+        if isinstance(result, Exception):
+            ticket.finish(result)
+        else:
+            self._decided.append((ticket, result, picks))
+
+    def _choose_after_thoughts(self, decided: list[tuple[Ticket, list[Completion], list[Completion]]]) -> None:
+        engine, draws = self.engine, []
+        for ticket, thoughts, _ in decided:
+            request = ticket.request
+            if any(thought.finish_reason == "length" for thought in thoughts):
+                engine._limits.report(request, request.sampling.max_tokens, "had to pick before it had finished")
+            draws += [
+                Draw(request, sample, menu_after(thought, request, engine.codec))
+                for sample, thought in enumerate(thoughts)
+                if thought.span.tokens
+            ]
+        picks, _ = self._draw(draws)
+        for ticket, thoughts, at_once in decided:
+            ticket.finish(
+                [_after(each, next(picks)) if each.span.tokens else at_once[i] for i, each in enumerate(thoughts)]
+            )
+
+    def _draw(self, draws: Sequence[Draw]) -> tuple[Iterator[Completion], dict[Menu, int]]:
+        engine = self.engine
+        picks, likeliest = (
+            choose(engine.network, draws, engine._seen if engine._keeps else None) if draws else ([], {})
+        )
+        return iter(picks), likeliest
 
     def _write(self, written: Sequence[Sequence[Row]]) -> None:
         engine = self.engine
@@ -215,6 +267,12 @@ class _LocalLane:
             self.engine._note_cut_thought(ticket.request, made)
             self.engine._note_rope_switch(made)
         ticket.finish(result)
+
+
+def _after(thought: Completion, pick: Completion) -> Completion:
+    """The thought counts as written, though it is prompt to the pick."""
+    written = len(thought.span.tokens) + pick.completion_tokens
+    return replace(pick, prompt_tokens=thought.prompt_tokens, completion_tokens=written, thought=thought.parts[0])
 
 
 @contextmanager

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
+from dice.thoughts import began_in_thought, leading_thought
+
 Prompt = str | list[dict[str, Any]]  # plain text, or chat messages
 Tokens = tuple[int, ...]
 Alternatives = tuple[tuple[int, float], ...]  # token ids with their log-probabilities, the likeliest first
@@ -23,6 +25,8 @@ class Sampling:
     # As in OpenAI's API, these come off the logit of a token that was written: once, and once for each time.
     presence_penalty: float = 0.0
     frequency_penalty: float = 0.0
+    # Keywords for the chat template, which go before the model's own `chat_template_kwargs`.
+    template_keywords: dict[str, Any] = field(default_factory=dict, repr=False, hash=False, kw_only=True)
 
     @property
     def scoring_temperature(self) -> float:
@@ -93,12 +97,15 @@ def shared_length(first: Tokens, second: Tokens) -> int:
 
 @dataclass(frozen=True)
 class Completion:
-    """One answer. It is a series of decisions: its tokens, or a single pick from `options`."""
+    """One answer. It is a series of decisions: its tokens, or a single pick from `options`.
+
+    A thought that led to a pick is the end of `span.prompt`, so the pick is scored as it was made.
+    """
 
     text: str
     span: Span
     logprobs: tuple[float, ...]  # one per decision; empty if a server gave none
-    finish_reason: Literal["stop", "length"]
+    finish_reason: Literal["stop", "length", "content_filter"]
     prompt_tokens: int
     completion_tokens: int
     temperature: float = 1.0
@@ -107,9 +114,22 @@ class Completion:
     tool_calls: tuple[ToolCall, ...] = ()  # read only if the request offered tools
     unread_calls: int = 0  # calls that were begun and cannot be read
     said: str | None = None  # the text without calls and thought, if it has calls or is held to a schema
-    thought: str = ""  # the thought that `said` leaves out, without its marks
+    thought: str = ""  # one that `content` leaves out, without its marks
     overflow: str | None = None  # why there is no reply, if the prompt outgrew the model's context
     cached_tokens: int = field(default=0, compare=False)  # of the prompt, which the prefix cache held already
+    # Whether `text` goes on with a thought that the prompt opened. A server does not tell.
+    starts_in_thought: bool | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def parts(self) -> tuple[str, str]:
+        """Its thought, finished or not, and its `content` without any thought."""
+        if self.starts_in_thought is None:
+            is_json = self.said is not None and not self.tool_calls
+            is_open = began_in_thought(self.content) and not (self.thought or is_json)
+        else:
+            is_open = self.starts_in_thought and self.said is None
+        thought, said = leading_thought(self.content, is_open)
+        return self.thought or thought, said
 
     @property
     def content(self) -> str:

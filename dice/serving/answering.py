@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from dice.chat.protocol import Answer, ChatRequest, Choice
+from dice.chat.protocol import Answer, ChatRequest
+from dice.chat.replies import choice_among
 from dice.data.template import fields_of, wrap
 from dice.engine.local import LocalEngine
 from dice.engine.records import Sampling
@@ -87,8 +88,10 @@ def team_answer(steps: Sequence[Step]) -> Answer:
     choices = []
     for step in steps:
         made = {turn.agent: turn.completion for turn in step.turns}
-        used = [each for each in made.values() if each.text == step.outcome] or made.values()
-        ending = "length" if any(each.finish_reason == "length" for each in used) else "stop"
-        team = {"message": step.message, "candidates": {agent: each.text for agent, each in made.items()}}
-        choices.append(Choice(step.outcome, ending, extra={"team": team}))
+        choice = choice_among(step.outcome, list(made.values()))
+        is_made_up = all(each.text != step.outcome for each in made.values())  # then any may have gone into it
+        if is_made_up and any(each.finish_reason == "length" for each in made.values()):
+            choice = replace(choice, finish_reason="length")
+        team = {"message": step.message, "candidates": {agent: each.parts[1] for agent, each in made.items()}}
+        choices.append(replace(choice, extra={"team": team}))
     return Answer(choices, **asdict(Usage.of(steps)))

@@ -14,7 +14,8 @@ from starlette.requests import Request
 
 from dice.chat.endpoint import OnText, bearer_key, make_endpoint
 from dice.chat.loopback import loopback
-from dice.chat.protocol import Answer, ApiError, ChatRequest, Choice
+from dice.chat.protocol import Answer, ApiError, ChatRequest
+from dice.chat.replies import choice_among
 from dice.engine.scheduler import Caller, Scheduler
 from dice.errors import UserError
 from dice.options import takes_settings
@@ -140,7 +141,8 @@ class _Service:
                 logger.error("%s", printable(reason))
                 raise ApiError(500, "The program failed to answer. The server's log has the cause.")
         usage = Usage.total(call.completion for run in runs for call in run.calls)
-        return Answer([Choice(run.returned, "stop") for run in runs], **asdict(usage))
+        choices = [choice_among(run.returned, [call.completion for call in run.calls]) for run in runs]
+        return Answer(choices, **asdict(usage))
 
 
 def _queue_full() -> ApiError:

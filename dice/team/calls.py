@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cache
 
 from dice.chat.endpoint import OnText
-from dice.chat.protocol import Answer, ApiError, ChatRequest, Tool
-from dice.chat.replies import certain_text, choice_of
+from dice.chat.protocol import Answer, ApiError, ChatRequest
+from dice.chat.replies import certain_parts, choice_of
 from dice.engine.decoding.text import Codec
+from dice.engine.lanes import OnToken
 from dice.engine.local import LocalEngine
 from dice.engine.records import Request
 from dice.engine.scheduler import Caller
@@ -33,7 +34,7 @@ async def make_call(
 
     sent = _as_asked(engine_request(request, team.adapters), asked)
     # Until a reply ends, its text may turn out to be a tool call.
-    on_token = partial(_stream, codec, sent, on_text) if on_text and codec and not sent.tools else None
+    on_token = _streaming(codec, sent, on_text) if on_text and codec and not sent.tools else None
     made = await asyncio.wrap_future(caller.submit(team.sampler_of(agent.model), sent, on_token))
 
     choices = [choice_of(each, asked, sent.seed, index, codec) for index, each in enumerate(made)]
@@ -48,7 +49,7 @@ def _controlled(team: Roster, caller: Caller, request: AgentRequest) -> list[Age
 
 
 def _as_asked(request: Request, asked: ChatRequest) -> Request:
-    has_limit, choice = asked.max_completion_tokens or asked.max_tokens, asked.tool_choice
+    has_limit = asked.max_completion_tokens or asked.max_tokens
     return replace(
         request,
         n=asked.n or 1,
@@ -56,9 +57,19 @@ def _as_asked(request: Request, asked: ChatRequest) -> Request:
         limit_name="the call's max_tokens" if has_limit else request.limit_name,
         top_logprobs=(asked.logprobs and asked.top_logprobs) or 0,
         tools=asked.offered_tools,
-        tool_choice=choice.function.name if isinstance(choice, Tool) else choice or "auto",
+        tool_choice=asked.tool_mode,
     )
 
 
-def _stream(codec: Codec, request: Request, on_text: OnText, sample: int, tokens: Sequence[int]) -> None:
-    on_text(sample, certain_text(codec.decode(tokens, request.sampling.stop), request.sampling.stop))
+def _streaming(codec: Codec, request: Request, on_text: OnText) -> OnToken:
+    @cache
+    def starts_in_thought() -> bool:
+        """It is first asked in the engine's thread, so a long prompt does not hold up the server."""
+        return codec.opens_thought(codec.prompt_of(request))
+
+    def on_token(sample: int, tokens: Sequence[int]) -> None:
+        stop = request.sampling.stop
+        thought, said = certain_parts(codec.decode(tokens, stop), stop, starts_in_thought())
+        on_text(sample, said, thought)
+
+    return on_token

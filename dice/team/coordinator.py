@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -15,13 +16,16 @@ from dice.team.roster import Roster
 from dice.thoughts import after_thinking
 
 
-def brief(team: Roster, scenes: Sequence[Scene]) -> list[Step]:
-    """For each scene, a step that has its message. Scenes with the same public task share one."""
+def brief(team: Roster, scenes: Sequence[Scene], keywords: dict[str, Any] | None = None) -> list[Step]:
+    """For each scene, a step that has its message. Scenes with the same public task share one.
+
+    `keywords` are for the chat template, here and below.
+    """
     settings = team.settings
     if not settings.coordinator or settings.coordinator_message is not None:
         message = settings.coordinator_message if settings.coordinator else ""
         return [Step(message or "", []) for _ in scenes]
-    greedy = Sampling(max_tokens=settings.max_message_length, temperature=0)
+    greedy = Sampling(max_tokens=settings.max_message_length, temperature=0, template_keywords=keywords or {})
     requests = {
         repr(scene.task): Request(coordinator_prompt(scene), sampling=greedy, limit_name="max_message_length")
         for scene in scenes
@@ -38,19 +42,22 @@ def consult(team: Roster, requests: Sequence[Request]) -> list[Completion]:
     ]
 
 
-def decide(team: Roster, scenes: Sequence[Scene], steps: Sequence[Step]) -> None:
+def decide(
+    team: Roster, scenes: Sequence[Scene], steps: Sequence[Step], keywords: dict[str, Any] | None = None
+) -> None:
     if team.aggregate is critic_scoring and steps:
         _value(team, [turn for step in steps for turn in step.turns])
     for scene, step in zip(scenes, steps, strict=True):
         step.outcome, step.grouping = outcome_of(step.turns, team.aggregate, scene.grouping), scene.grouping
     if team.settings.aggregation == "judge":
-        _judge(team, [(scene, step) for scene, step in zip(scenes, steps, strict=True) if scene.is_one_answer])
+        cases = [(scene, step) for scene, step in zip(scenes, steps, strict=True) if scene.is_one_answer]
+        _judge(team, cases, keywords or {})
 
 
-def _judge(team: Roster, cases: Sequence[tuple[Scene, Step]]) -> None:
+def _judge(team: Roster, cases: Sequence[tuple[Scene, Step]], keywords: dict[str, Any]) -> None:
     """Where the answers differ, the coordinator picks one. The vote stands if a server names none."""
     disputed, requests = [], []
-    greedy = Sampling(max_tokens=team.settings.max_verdict_length, temperature=0)
+    greedy = Sampling(max_tokens=team.settings.max_verdict_length, temperature=0, template_keywords=keywords)
     for scene, step in cases:
         answers = dict(enumerate(dict.fromkeys(turn.completion.text for turn in step.turns), 1))
         if len(answers) > 1:

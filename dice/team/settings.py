@@ -127,8 +127,8 @@ class TeamSettings(EngineSettings):
     max_message_length: Count = 70
     """The most tokens that the coordinator may write, its thinking included."""
     max_verdict_length: Count = 8
-    """The most tokens that a model on a server may write for a verdict, such as the `judge`'s, its thinking
-    included."""
+    """The most tokens that a model may write for a verdict, such as the `judge`'s, its thinking included. A local
+    model that is still thinking then is made to pick."""
 
     prompt_template: str | None = None
     """A text with `{column}` fields that builds the prompt from a row. In a recipe, `data.template` sets it."""

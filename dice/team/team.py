@@ -189,7 +189,7 @@ class Team(Roster):
             seeds: One per scene.
             sampling: How the agents sample.
         """
-        steps = coordinator.brief(self, scenes)
+        steps = coordinator.brief(self, scenes, sampling.template_keywords)
         requests = [
             AgentRequest(agent, scene.views[agent.name], step.message, sampling, derive_seed(seed, agent.name))
             for scene, step, seed in zip(scenes, steps, seeds, strict=True)
@@ -202,7 +202,7 @@ class Team(Roster):
             said = self._confer(tables)
         for scene, step, turns in zip(scenes, steps, said, strict=True):
             step.context, step.turns = flatten(scene.task), turns
-        coordinator.decide(self, scenes, steps)
+        coordinator.decide(self, scenes, steps, sampling.template_keywords)
         return steps
 
     def _confer(self, tables: Tables) -> list[list[Turn]]:

@@ -86,10 +86,14 @@ def controlled(team: Roster, requests: Sequence[AgentRequest]) -> list[AgentRequ
 
 def _first_entropies(team: Roster, requests: Sequence[AgentRequest]) -> list[float]:
     """The entropy of each frozen model's first token or pick, on the prompt as it is before any control."""
-    first = Sampling(max_tokens=1, temperature=0)
-    probes = [
-        Request(agent_prompt(r.agent, r.view, r.message), None, first, choices=r.view.choices) for r in requests
-    ]
+    probes = []
+    for request in requests:
+        view, own = request.view, request.sampling
+        room = (view.max_tokens or own.max_tokens) if view.choices else 1  # a pick may follow a thought
+        first = Sampling(max_tokens=room, temperature=0, template_keywords=own.template_keywords)
+        probes.append(
+            Request(agent_prompt(request.agent, view, request.message), None, first, choices=view.choices)
+        )
     engines = [team.local_engine(request.agent.model) for request in requests]
     entropies = {}
     for engine in dict.fromkeys(engines):

@@ -89,7 +89,13 @@ class ChatTemplate:
     def __init__(self, tokenizer: Any, keywords: Mapping[str, Any]):
         self.tokenizer, self.keywords = tokenizer, keywords
 
-    def render(self, messages: Messages, asks_for_reply: bool = True, tools: Schemas = ()) -> str:
+    def render(
+        self,
+        messages: Messages,
+        asks_for_reply: bool = True,
+        tools: Schemas = (),
+        keywords: Mapping[str, Any] | None = None,
+    ) -> str:
         """As in TRL, a last message of the assistant's is one for the model to go on with."""
         from jinja2 import TemplateError
 
@@ -105,13 +111,21 @@ class ChatTemplate:
         if any(message["role"] == "system" for message in messages) and not self._has_system_role:
             messages = without_system_role(messages)
         try:
-            return self._apply(messages, asks_for_reply, self._needs_parts, tools)
+            return self._apply(messages, asks_for_reply, self._needs_parts, tools, keywords)
         except (TemplateError, ValueError, TypeError, RecursionError) as error:
             raise UserError(f"The model's chat template refuses a prompt. ({first_line(error)})") from None
 
     def has_rendered(self, text: str) -> bool:
         """Whether a text seems to have been through this template already."""
         return self._reply_mark in text
+
+    @cached_property
+    def thought_ending(self) -> str:
+        """What the template writes between a thought and the answer. It is empty if it shows no thought."""
+        thought, answer = f"{_PROBE} one", f"{_PROBE} two"
+        said = {"role": "assistant", "content": answer, "reasoning_content": thought, "thinking": thought}
+        ending, found, _ = self._attempt([_QUESTION, said], False, ()).partition(thought)[2].partition(answer)
+        return ending if found else ""
 
     @cached_property
     def call_format(self) -> CallFormat | None:
@@ -173,12 +187,19 @@ class ChatTemplate:
         except Exception:  # a template is code, and may raise anything
             return ""
 
-    def _apply(self, messages: Messages, asks_for_reply: bool, as_parts: bool, tools: Schemas = ()) -> str:
+    def _apply(
+        self,
+        messages: Messages,
+        asks_for_reply: bool,
+        as_parts: bool,
+        tools: Schemas = (),
+        given: Mapping[str, Any] | None = None,
+    ) -> str:
         goes_on = asks_for_reply and messages[-1]["role"] == "assistant"
         if as_parts:
             messages = [{**m, "content": [{"type": "text", "text": m["content"]}]} for m in messages]
         ending = {"add_generation_prompt": asks_for_reply and not goes_on, "continue_final_message": goes_on}
-        keywords = {**ending, **self.keywords, **({"tools": list(tools)} if tools else {})}
+        keywords = {**ending, **self.keywords, **(given or {}), **({"tools": list(tools)} if tools else {})}
         return str(self.tokenizer.apply_chat_template(messages, tokenize=False, **keywords))
 
     def _try(self, role: str, as_parts: bool) -> str:

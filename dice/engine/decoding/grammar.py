@@ -10,7 +10,7 @@ from dice.engine.decoding.tool_prompts import whole_schemas
 from dice.engine.records import Request
 from dice.errors import UserError, first_line, suggest
 from dice.extras import require
-from dice.thoughts import with_think_tags
+from dice.thoughts import has_ending, with_think_tags
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # With free white space, a small model may write line breaks up to its limit. Pydantic writes unions as `oneOf`.
 _LAYOUT = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": ", "coerce_one_of": True}
 _MAX_DEPTH = 400  # llguidance follows references on the stack, and some 2,000 levels of them end the process
-_MARK_TOKENS = 10  # enough for the end of a thought, in single bytes
+_MARK_TOKENS = 16  # enough for the end of a thought, in single bytes
 
 
 def reply_schema(request: Request) -> dict[str, Any] | None:
@@ -136,7 +136,7 @@ class Grammar:
             self._matcher.consume_token(token)
             return
         self._thought.append(token)
-        if "</think>" in with_think_tags(self._thought_tokenizer.decode(self._thought[-_MARK_TOKENS:])):
+        if has_ending(with_think_tags(self._thought_tokenizer.decode(self._thought[-_MARK_TOKENS:]))):
             self._thought_tokenizer = None
 
 

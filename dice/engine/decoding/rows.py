@@ -89,7 +89,7 @@ class Row(DecodeSequence):
 
 def rows_of(ticket: Ticket, codec: Codec) -> list[Row]:
     request = ticket.request
-    prompt = Span(request.adapter, codec.encode(request.prompt, request.offered_tools), ())
+    prompt = Span(request.adapter, codec.prompt_of(request), ())
     room = codec.room(prompt.prompt, request.sampling.max_tokens)
     if room < 1:
         raise UserError(f"A reply needs room for a token. Raise {request.limit_name}.")

@@ -4,9 +4,9 @@ import copy
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, cast
 
@@ -16,11 +16,20 @@ from dice.engine.decoding.tool_calls import UNDER_GRAMMAR, CallFormat, with_read
 from dice.engine.decoding.tool_prompts import Schemas, has_calls, in_our_words
 from dice.engine.records import Completion, Prompt, Request, Tokens
 from dice.errors import PromptTooLongError, UserError
-from dice.thoughts import CHANNEL_TOKENS, is_mark, with_think_tags
+from dice.thoughts import (
+    CHANNEL_TOKENS,
+    ending_for,
+    ends_with_opening,
+    has_ending,
+    is_mark,
+    is_part_of_opening,
+    leading_thought,
+    with_think_tags,
+)
 
 logger = logging.getLogger(__name__)
 
-_OPENING_TOKENS = 12  # enough for `<think>` and line breaks, in single bytes
+_OPENING_TOKENS = 20  # enough for a thought's mark and line breaks, in single bytes
 
 
 def flatten(prompt: Prompt, tools: Schemas = ()) -> str:
@@ -43,11 +52,11 @@ class Limits:
     def __init__(self, model: str):
         self._model, self.reported = model, set[str]()
 
-    def report(self, request: Request, limit: int | None) -> None:
+    def report(self, request: Request, limit: int | None, outcome: str = "gave no answer") -> None:
         if (name := request.limit_name) not in self.reported:
             self.reported.add(name)
             reached = f"{self._model or 'The model'} reached {name}" + (f"={limit}" if limit else "")
-            logger.warning("%s while thinking, and gave no answer. Raise it, or turn the thinking down.", reached)
+            logger.warning("%s while thinking, and %s. Raise it, or turn the thinking down.", reached, outcome)
 
 
 class Codec:
@@ -63,13 +72,15 @@ class Codec:
         self._vocab_size = model.get_output_embeddings().weight.shape[0]
         self.stop_ids = stop_ids(tokenizer, model)
 
-    def encode(self, prompt: Prompt, tools: Schemas = ()) -> Tokens:
+    def prompt_of(self, request: Request) -> Tokens:
+        return self.encode(request.prompt, request.offered_tools, request.sampling.template_keywords)
+
+    def encode(self, prompt: Prompt, tools: Schemas = (), keywords: Mapping[str, Any] | None = None) -> Tokens:
         if re.search("[\ud800-\udfff]", flatten(prompt, tools)):
             raise UserError(f"A prompt holds a broken Unicode character. Remove it: {flatten(prompt)[:60]!r}")
         if self._is_chat(prompt):
-            ids = self.tokenizer.encode(
-                self._template.render(cast(Messages, prompt), tools=tools), add_special_tokens=False, verbose=False
-            )
+            text = self._template.render(cast(Messages, prompt), tools=tools, keywords=keywords)
+            ids = self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
         else:
             ids = self._encode_text(flatten(prompt, tools))
         if not ids:
@@ -89,6 +100,9 @@ class Codec:
 
     def encode_choices(self, prompt: Prompt, choices: Sequence[str]) -> tuple[Tokens, ...]:
         continues_text = not (self.has_encoder or self._is_chat(prompt) or flatten(prompt)[-1:].isspace())
+        return self.encode_options(choices, continues_text)
+
+    def encode_options(self, choices: Sequence[str], continues_text: bool) -> tuple[Tokens, ...]:
         texts = [" " + choice.lstrip() if continues_text else choice for choice in choices]
         options = [tuple(self.tokenizer.encode(text, add_special_tokens=False)) for text in texts]
         ordered = sorted(options)
@@ -97,12 +111,14 @@ class Codec:
         # "1" would always beat "10" unless both had to end.
         if not ordered[0] or any(b[: len(a)] == a for a, b in pairwise(ordered)):
             options = [(*option, *self.stop_ids[:1]) for option in options]
+        return tuple(options)
+
+    def check_room(self, prompt: Tokens, options: Sequence[Tokens]) -> None:
         longest = max(map(len, options))
-        if self.context and self.room(self.encode(prompt), longest) < longest:
+        if self.room(prompt, longest) < longest:
             raise PromptTooLongError(
                 f"A prompt and its choices pass the model's {self.context} tokens. Shorten them."
             )
-        return tuple(options)
 
     def decode(self, tokens: Sequence[int], stop: Sequence[str] = (), prompt: Tokens = ()) -> str:
         """The text up to the first stop token or stop string.
@@ -117,10 +133,40 @@ class Codec:
         else:
             text = self.tokenizer.decode(body, skip_special_tokens=True)
         text = text[: min((text.index(mark) for mark in stop if mark in text), default=len(text))]
-        return f"<think>{text}" if self._opens_thought(prompt) and "</think>" not in text else text
+        return f"<think>{text}" if self.opens_thought(prompt) and not has_ending(text) else text
 
-    def _opens_thought(self, prompt: Tokens) -> bool:
-        return with_think_tags(self.tokenizer.decode(list(prompt[-_OPENING_TOKENS:]))).rstrip().endswith("<think>")
+    def bytes_of(self, token: int) -> bytes:
+        """For a token that holds a part of a character, which its text cannot show."""
+        piece: str = self.tokenizer.convert_ids_to_tokens(token)
+        if re.fullmatch("<0x[0-9A-Fa-f]{2}>", piece):
+            return bytes.fromhex(piece[3:5])
+        alphabet = _byte_alphabet()
+        if all(letter in alphabet for letter in piece):
+            return bytes(alphabet[letter] for letter in piece)
+        return piece.replace("\u2581", " ").encode()
+
+    def opens_thought(self, prompt: Tokens) -> bool:
+        return ends_with_opening(with_think_tags(self.tokenizer.decode(list(prompt[-_OPENING_TOKENS:]))))
+
+    def may_open_thought(self, token: int) -> bool:
+        """Whether a reply that begins with this token may turn out to begin with a thought."""
+        if token in self.stop_ids:
+            return False
+        if text := self.decode([token]).strip():
+            return is_part_of_opening(text) or leading_thought(text, is_open=False)[1] != text
+        return self._knows_thoughts  # white space, or the start of a channel's header
+
+    def closes_thought(self, tokens: Sequence[int]) -> bool:
+        """Whether the latest tokens of a thought have ended it."""
+        return has_ending(with_think_tags("<think>" + self.tokenizer.decode(list(tokens[-_OPENING_TOKENS:]))))
+
+    def thought_ending(self, prompt: Tokens, thought: Sequence[int]) -> Tokens:
+        """The tokens that lead from an unfinished thought to the answer."""
+        opening = self.tokenizer.decode([*prompt[-_OPENING_TOKENS:], *thought[:_OPENING_TOKENS]])
+        text = self._template.thought_ending
+        if not has_ending(with_think_tags(f"<think>{text}")):
+            text = ending_for(opening)
+        return tuple(self.tokenizer.encode(text, add_special_tokens=False))
 
     def grammar(self, request: Request) -> Grammar | None:
         """What holds one sample of the request to its schema or to a tool call. None if it is free."""
@@ -128,7 +174,7 @@ class Codec:
             return None
         if request.sampling.min_tokens:
             raise UserError("A reply in JSON ends where its JSON does. Set min_completion_length to 0.")
-        return self._grammars.start(schema, self._opens_thought(self.encode(request.prompt, request.offered_tools)))
+        return self._grammars.start(schema, self.opens_thought(self.prompt_of(request)))
 
     @cached_property
     def _grammars(self) -> Grammars:
@@ -137,9 +183,10 @@ class Codec:
     def with_calls(self, request: Request, made: Completion) -> Completion:
         """The completion with its tool calls read, if any were offered, and its JSON parted from its thought."""
         is_held = request.schema is not None
-        if is_held and "</think>" in made.text and self._opens_thought(made.span.prompt):
-            thought, _, said = made.text.partition("</think>")
-            made = replace(made, said=said, thought=thought.strip())
+        made = replace(made, starts_in_thought=self.opens_thought(made.span.prompt))
+        if is_held and made.starts_in_thought and has_ending(made.text):
+            thought, said = made.parts
+            made = replace(made, said=said, thought=thought)
         if not request.offered_tools:
             return made
         if is_held or request.must_call:
@@ -150,7 +197,7 @@ class Codec:
         body = list(tokens[:-1] if tokens and tokens[-1] in self.stop_ids else tokens)
         text = self.tokenizer.decode(body, clean_up_tokenization_spaces=False)  # which would make `cd .` into `cd.`
         text = text[: min((text.index(mark) for mark in request.sampling.stop if mark in text), default=None)]
-        if self._opens_thought(made.span.prompt):
+        if made.starts_in_thought:
             text = f"<think>{text}"
         reading = form.read(text, request.offered_tools, made.finish_reason == "length")
         return with_reading(made, reading._replace(content=self._special_marks.sub("", reading.content).strip()))
@@ -165,6 +212,11 @@ class Codec:
         """Whether skipping the special tokens would run a thought into the answer."""
         added = getattr(self.tokenizer, "added_tokens_decoder", {}).values()
         return any(token.content in CHANNEL_TOKENS or (token.special and is_mark(token.content)) for token in added)
+
+    @cached_property
+    def _knows_thoughts(self) -> bool:
+        added = getattr(self.tokenizer, "added_tokens_decoder", {}).values()
+        return self._marks_thoughts or any(is_mark(token.content) for token in added)
 
     def has_stopped(self, tokens: Sequence[int], stop: Sequence[str]) -> bool:
         if tokens[-1] in self.stop_ids:
@@ -191,6 +243,14 @@ class Codec:
             own = self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
             return ids[1:] if ids[1 : len(own) + 1] == own else ids
         return ids
+
+
+@cache
+def _byte_alphabet() -> dict[str, int]:
+    """Byte-level tokenizers spell a visible byte as itself, and the others with the letters from U+0100 on."""
+    visible = [byte for byte in range(256) if chr(byte).isprintable() and chr(byte) != " "]
+    others = [byte for byte in range(256) if byte not in visible]
+    return {chr(byte): byte for byte in visible} | {chr(256 + place): byte for place, byte in enumerate(others)}
 
 
 def _tokenizer_of(given: Any) -> Any:

@@ -32,7 +32,8 @@ logger = logging.getLogger(__name__)
 _LIMIT_NAMES = ("max_tokens", "max_completion_tokens")
 _PENALTIES = ("repetition_penalty", "presence_penalty", "frequency_penalty")
 # A request means much the same without these. Of two that clash, the first is dropped.
-_OPTIONAL = ("seed", "top_p", "top_k", "min_tokens", *_PENALTIES, "temperature", "stop")
+_KEYWORDS = "chat_template_kwargs"
+_OPTIONAL = ("seed", "top_p", "top_k", "min_tokens", *_PENALTIES, "temperature", "stop", _KEYWORDS)
 _ANY_OBJECT = {"type": "object"}
 _HARMLESS = "Say hello."
 
@@ -132,7 +133,7 @@ class ServerEngine(ScheduledEngine):
                 raise UserError(f"{error} It stops even '{_HARMLESS}', so check the account's standing.") from None
             self._negotiate(Request(_HARMLESS, sampling=request.sampling, limit_name=request.limit_name), 0)
         self._report("filtered a prompt, whose answer counts as empty", str(error))
-        return Completion("", Span(None, (), ()), (), "stop", prompt_tokens=0, completion_tokens=0)
+        return Completion("", Span(None, (), ()), (), "content_filter", prompt_tokens=0, completion_tokens=0)
 
     def _messages(self, request: Request, chat: Messages, refused: frozenset[str]) -> Messages:
         messages = [dict(message) for message in chat]
@@ -166,6 +167,10 @@ class ServerEngine(ScheduledEngine):
                 body["tool_choice"] = "required" if request.tool_choice == "required" else named
         if request.schema is not None:
             body["response_format"] = _response_format(request.schema, refused)
+        if (keywords := request.sampling.template_keywords) and self.server.chat:
+            body[_KEYWORDS] = keywords
+            if own.get(_KEYWORDS):
+                own = own | {_KEYWORDS: own[_KEYWORDS] | keywords}
         limit = body.pop("max_tokens")
         body = {name: value for name, value in body.items() if name not in refused}
         if not own.keys() & set(_LIMIT_NAMES):
@@ -249,6 +254,10 @@ class ServerEngine(ScheduledEngine):
             completion_tokens=usage.get("completion_tokens") or 0,
             temperature=request.sampling.scoring_temperature,
         )
+        if FILTERED_ENDING.search(ending_of(choice)):
+            made = replace(made, finish_reason="content_filter")
+        if isinstance(thought := message.get("reasoning_content") or message.get("reasoning"), str):
+            made = replace(made, thought=thought.strip())
         if request.offered_tools:
             made = _with_calls(made, message.get("tool_calls") or [], request)
         if request.schema is not None and not made.tool_calls:
@@ -279,7 +288,7 @@ def _scope(culprit: str, request: Request) -> int:
         return hash(repr((request.schema, bool(request.offered_tools))))
     if culprit == "tools":
         return hash(repr(request.offered_tools))
-    return hash(repr(getattr(request.sampling, culprit))) if culprit in _OPTIONAL and culprit != "seed" else 0
+    return hash(repr(getattr(request.sampling, culprit, None))) if culprit in _OPTIONAL else 0
 
 
 def _response_format(schema: dict[str, Any], refused: frozenset[str]) -> dict[str, Any] | None:

@@ -120,7 +120,7 @@ class VLLMEngine(ScheduledEngine):
 
     def open_lane(self, keeps_prefixes: bool) -> ThreadLane:
         def split(request: Request) -> list[Exchange]:
-            return [partial(self._write, request, self.local.codec.encode(request.prompt, request.offered_tools))]
+            return [partial(self._write, request, self.local.codec.prompt_of(request))]
 
         return ThreadLane(split, self.server.max_concurrency)
 

@@ -59,35 +59,65 @@ def _policy(menus: Sequence[Menu], likelihoods: Tensor) -> Tensor:
 
 
 def menu_of(request: Request, codec: Codec) -> Menu:
-    prompt = Span(request.adapter, codec.encode(request.prompt), ())
+    prompt = Span(request.adapter, codec.prompt_of(request), ())
     options = codec.encode_choices(request.prompt, request.choices or ())
+    codec.check_room(prompt.prompt, options)
     return Menu(prompt, options, request.sampling.scoring_temperature)
 
 
+def menu_after(thought: Completion, request: Request, codec: Codec) -> Menu:
+    prompt = Span(request.adapter, thought.span.prompt + thought.span.tokens, ())
+    options = codec.encode_options(request.choices or (), continues_text=False)
+    codec.check_room(prompt.prompt, options)
+    return Menu(prompt, options, request.sampling.scoring_temperature)
+
+
+class Draw(NamedTuple):
+    """One sample of a request, and what it picks from."""
+
+    request: Request
+    sample: int
+    menu: Menu
+
+
 def choose(
-    network: Network, requests: Sequence[Request], menus: Sequence[Menu], seen: Likelihoods | None
-) -> list[Completion]:
-    """The `n` picks of each request, one request after another. What it computes is added to `seen`."""
-    likelihoods = _likelihoods(network, menus, network.states(_spans(menus)))
+    network: Network, draws: Sequence[Draw], seen: Likelihoods | None
+) -> tuple[list[Completion], dict[Menu, int]]:
+    """The picks, and for each menu the token that the model would rather write. Likelihoods are added to `seen`."""
+    menus, rows = list[Menu](), []
+    for draw in draws:  # the samples of a request share a row, unless each has a thought of its own
+        if not (draw.sample and menus[-1:] == [draw.menu]):
+            menus.append(draw.menu)
+        rows.append(len(menus) - 1)
+    states = network.states(_spans(menus))
+    likelihoods = _likelihoods(network, menus, states)
     if seen is not None:
         seen |= {menu: row[: len(menu.options)] for menu, row in zip(menus, likelihoods, strict=True)}
-    rows = [(i, sample) for i, request in enumerate(requests) for sample in range(request.n)]
-    noise = np.concatenate([uniforms(requests[i].seed, sample, 1) for i, sample in rows])
-    sampler = Sampler([requests[i].sampling for i, _ in rows], noise, network.device)
-    picks, logprobs = sampler.draw(likelihoods[[i for i, _ in rows]])
-    return [
+    noise = np.concatenate([uniforms(draw.request.seed, draw.sample, 1) for draw in draws])
+    sampler = Sampler([draw.request.sampling for draw in draws], noise, network.device)
+    picks, logprobs = sampler.draw(likelihoods[rows])
+    made = [
         Completion(
-            text=(requests[i].choices or ())[pick],
-            span=menus[i].prompt._replace(tokens=menus[i].options[pick]),
+            text=(request.choices or ())[pick],
+            span=menu.prompt._replace(tokens=menu.options[pick]),
             logprobs=(logprob,),
             finish_reason="stop",
-            prompt_tokens=len(menus[i].prompt.prompt),
-            completion_tokens=len(menus[i].options[pick]),
-            temperature=menus[i].temperature,
-            options=menus[i].options,
+            prompt_tokens=len(menu.prompt.prompt),
+            completion_tokens=len(menu.options[pick]),
+            temperature=menu.temperature,
+            options=menu.options,
         )
-        for (i, _), pick, logprob in zip(rows, picks.tolist(), logprobs.tolist(), strict=True)
+        for (request, _, menu), pick, logprob in zip(draws, picks.tolist(), logprobs.tolist(), strict=True)
     ]
+    first = _after_prompts(menus, states)
+    likeliest = network.head_budget.run_slices(len(menus), lambda at: network.head.linear(first[at]).argmax(-1))
+    return made, dict(zip(menus, torch.cat(likeliest).tolist(), strict=True))
+
+
+def _after_prompts(menus: Sequence[Menu], states: HostRows) -> HostRows:
+    """Of the states of the menus' spans, one per menu: that after its prompt."""
+    sizes = torch.tensor([sum(map(len, menu.options)) for menu in menus])
+    return HostRows(states.table, states.places[sizes.cumsum(0) - sizes], states.device)
 
 
 class ChoiceScorer:
@@ -113,8 +143,7 @@ class ChoiceScorer:
         states = self.reference_states
         if self.network.references:
             states = self.network.states([span.on_base_model() for span in _spans(self.menus)])
-        sizes = torch.tensor([sum(map(len, menu.options)) for menu in self.menus])
-        return HostRows(states.table, states.places[sizes.cumsum(0) - sizes], states.device)
+        return _after_prompts(self.menus, states)
 
     @torch.no_grad()
     def measure(self) -> Tensor:

@@ -41,7 +41,7 @@ class ModelJudgeSettings(Options):
     both_orders: bool = True
     """Whether to judge each pair in both orders, and merge the two into one verdict."""
     max_tokens: Count = 512
-    """The most tokens in a server's reply."""
+    """The most tokens in a server's reply, or in a local model's thought, after which it is made to pick."""
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
     """Keywords for a local model's chat template, such as `{enable_thinking: false}`."""
 
@@ -77,7 +77,7 @@ class ModelJudge(AutomaticJudge):
         ]
 
     def look(self, duels: Sequence[Duel]) -> list[Verdict]:
-        """A local model's score is its chance of choosing A."""
+        """A local model's score is its chance of choosing A, after its thought if it has one."""
         replies = [reply for [reply] in self.engine.generate([self._request(duel) for duel in duels])]
         scores = [read_verdict(reply.text) if self._writes else _chance_of_first(reply) for reply in replies]
         self._check_readable(

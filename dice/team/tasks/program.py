@@ -176,7 +176,7 @@ def _reward(step: Step, rewards: dict[str, float]) -> None:
 
 def _submission(episode: Episode) -> Submission:
     [step], said = episode.steps, [call.completion for call in episode.calls]
-    tokens = next((each.span.tokens for each in said if each.text == step.outcome), ())
+    tokens = next((each.span.tokens for each in said if step.outcome in (each.text, each.parts[1])), ())
     row = {**episode.row, "prompt": episode.row.get("prompt") or step.context}
     texts = [turn.completion.text for turn in step.turns]
     return Submission(row, step.outcome, tokens, None, texts, step.outcome, group=episode.group)
