@@ -34,6 +34,7 @@ from dice.tasks.rewards import RewardFunc
 from dice.team.aggregation import Aggregation
 from dice.team.episode import Episode, Usage
 from dice.team.rollout import forgiving, roll_out
+from dice.team.row_shape import RowShape
 from dice.team.storage.card import write_card
 from dice.team.storage.files import name_once_stored, store_model
 from dice.team.tasks.dataset import DatasetTask
@@ -163,6 +164,7 @@ class TeamTrainer(ABC):
         set_seed(args.seed)
         self.team = make_team(model, args, row, self.accelerator, processing_class, aggregation, tools or ())
         self.team.settings.for_program = program is not None
+        self.team.row_shape = RowShape.of(row) if program else None
         self._rows, self.processing_class = RowStream(train_dataset, args.seed), None
         if isinstance(engine := self.team.base, LocalEngine):
             self.processing_class = engine.codec.tokenizer

@@ -7,13 +7,14 @@ from typing import Any
 
 from dice.chat.protocol import Answer, ChatRequest
 from dice.chat.replies import choice_among
-from dice.data.template import fields_of, wrap
+from dice.data.template import wrap
 from dice.engine.local import LocalEngine
 from dice.engine.records import Sampling
 from dice.errors import UserError
 from dice.seeds import derive_seed
 from dice.team.episode import Step, Usage
 from dice.team.prompts import AgentContext, Scene, scene_of
+from dice.team.row_shape import row_for
 from dice.team.settings import TeamSampling
 from dice.team.team import Team
 from dice.team.turns import AgentRequest
@@ -57,13 +58,8 @@ class Answerer:
         return AgentRequest(agent, job.scene.views[name], message, sampling, derive_seed(job.seed, name))
 
     def row(self, request: ChatRequest) -> dict[str, Any]:
-        """For a program. The user's text is also the one column that the template lacks."""
-        fields = [
-            name for name in fields_of(self.team.settings.prompt_template or "") if name not in request.columns
-        ]
-        text = [message["content"] for message in request.chat if message["role"] == "user"][-1:]
-        column = dict(zip(fields, text, strict=False)) if len(fields) == 1 else {}
-        return {**column, **request.columns, "prompt": self._prompt(request)}
+        """For a program."""
+        return row_for(request.chat, request.columns, self.team.row_shape, self.team.settings, request.raw)
 
     def sampling(self, request: ChatRequest) -> TeamSampling:
         return self.team.sampling_at(None).changed(request.sampling)

@@ -20,6 +20,7 @@ from dice.engine.scheduler import Caller, Scheduler
 from dice.errors import UserError
 from dice.options import takes_settings
 from dice.serving.answering import Answerer, team_answer
+from dice.serving.columns import ColumnWatch
 from dice.serving.settings import ServingSettings
 from dice.team.calls import make_call
 from dice.team.episode import Usage
@@ -114,10 +115,11 @@ class _Service:
 
     async def _run(self, program: Program, request: ChatRequest) -> Answer:
         row, seed = self.answerer.row(request), self.answerer.seed(request, is_random=True)
+        watch = ColumnWatch(program, self.team.row_shape)
 
         async def play(number: int) -> ProgramRun:
             run = ProgramRun(self.team, Caller(self.scheduler), self.answerer.sampling(request), seed + number)
-            await run.play(program, row)
+            await run.play(watch.program, row)
             return run
 
         count = request.n or 1
@@ -129,6 +131,7 @@ class _Service:
             runs = await asyncio.gather(*map(asyncio.wrap_future, started))
         finally:
             self._programs -= count
+        watch.check()
         for run in runs:
             if cause := run.fault or (run.refusal if run.failure else None):  # it has a status of its own
                 raise cause

@@ -21,6 +21,7 @@ from dice.team.episode import Episode, Step, Turn, Usage
 from dice.team.prompts import Scene, question_of, scene_of
 from dice.team.rollout import roll_out
 from dice.team.roster import Roster
+from dice.team.row_shape import RowShape
 from dice.team.settings import TeamSampling, TeamSettings
 from dice.team.storage import files as storage
 from dice.team.storage.starts import say_if_replaced
@@ -88,6 +89,7 @@ class Team(Roster):
                 engine.add_adapter(agent.name, agent.adapter)
         self.has_own_tokenizer = processing_class is not None and isinstance(self.base, LocalEngine)
         self.critic = self.decision_layer = None
+        self.row_shape: RowShape | None = None  # of the rows that its program was trained on
 
     @classmethod
     def from_pretrained(

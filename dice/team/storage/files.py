@@ -83,6 +83,7 @@ def save(team: Any, folder: Path) -> None:
         "ran_in_fp32": isinstance(team.base, LocalEngine) and team.base.network.dtype == torch.float32,
         "custom_aggregation": team.aggregate not in RULES.values(),
         "settings": _settings_to_save(team),
+        **({"program_row": asdict(team.row_shape)} if team.row_shape else {}),
     }
     write_record(folder / "team.json", record)
     write_card(folder)
@@ -219,7 +220,7 @@ def build(make_team: Any, saved: SavedTeam, model: Any, trust_servers: bool, ove
         overrides = {**overrides, "precision": "fp32"}
 
     team = make_team(model, **{**record["settings"], **overrides})
-    team.tools.is_native = has_native_tools(saved)
+    team.tools.is_native, team.row_shape = has_native_tools(saved), saved.row_shape
     if isinstance(team.base, LocalEngine):
         has_start = saved.origin.get("start") and (folder / STORED_MODEL / CONFIG_FILE).is_file()
         if has_start and not team.base.origin.start and team.base is not model:  # an engine may serve others too

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from dice.data.textfiles import read_text
 from dice.engine.settings import Server
 from dice.errors import UserError, first_line
 from dice.runs.storage import read_record
+from dice.team.row_shape import RowShape
 from dice.team.settings import Agent, TeamSettings
 from dice.team.storage.starts import adapter_owners
 
@@ -19,6 +20,7 @@ STORED_MODEL = "stored_model"  # the folder for what the base model's name does 
 
 _KINDS: dict[str, Any] = {"base_model": str | dict, "adapters": list, "settings": dict, "controls": dict | None}
 _KINDS |= {"origin": dict | None, "agent_origins": dict | None, "temperatures": dict | None}
+_KINDS |= {"program_row": dict | None}
 _HUB_ID = re.compile(r"\w[\w.-]{0,95}/[\w.-]+(@[\w./-]+)?", re.ASCII)
 _FILES = ["team.json", "*.safetensors", "agents/*.json", "tokenizer/*", f"{STORED_MODEL}/*"]
 _PARTS = ("team.json", "agents", "tokenizer", STORED_MODEL)
@@ -46,6 +48,16 @@ class SavedTeam:
     def owners(self) -> dict[str, Agent]:
         """For each of those, the agent that the adapter belongs to."""
         return adapter_owners(self.settings, self.record["adapters"])
+
+    @property
+    def row_shape(self) -> RowShape | None:
+        """That of the rows which its program was trained on. Early teams have none."""
+        if (stored := self.record.get("program_row")) is None:
+            return None
+        lists: list[Any] = [stored.get(field.name) for field in fields(RowShape)]
+        if not all(isinstance(names, list) and all(isinstance(name, str) for name in names) for names in lists):
+            raise UserError(f"{self.folder / 'team.json'} is damaged: it has no valid 'program_row'.")
+        return RowShape(*lists)
 
     @property
     def tokenizer(self) -> str | None:
