@@ -34,7 +34,7 @@ class ActingSettings(EngineSettings):
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
     """Sampling keeps the likeliest tokens up to this total probability."""
     max_completion_length: Count = 256
-    """The most tokens in a written reply."""
+    """The most tokens in a written reply, or in a thought before a pick."""
 
 
 class ActionRequest(NamedTuple):

@@ -79,4 +79,6 @@ def _lineups(
 
 
 def _situation(turn: Turn) -> str:
-    return repr((turn.agent, turn.prompt, turn.completion.span.prompt, turn.completion.options))
+    made = turn.completion
+    shown = made.span.prompt[: made.prompt_tokens]  # a thought before a pick is the agent's own doing
+    return repr((turn.agent, turn.prompt, shown, made.options))
