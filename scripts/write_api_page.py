@@ -13,7 +13,9 @@ from textwrap import fill
 from types import FunctionType
 from typing import Any
 
+from dice import Team
 from dice.options import Options
+from dice.team.roster import Roster
 from dice.trainers.base import TeamTrainer
 from dice.trainers.base_config import TrainingConfig
 
@@ -73,7 +75,8 @@ def entry(name: str, target: Any) -> Iterator[str]:
         yield signature(name, target)
     yield as_markdown(docstring)
     if is_class and not issubclass(target, Options):
-        for key, member in vars(target).items():
+        inherited = vars(Roster) if target is Team else {}  # its base class is not exported
+        for key, member in {**vars(target), **inherited, **vars(target)}.items():
             if not key.startswith("_") and isinstance(member, FunctionType | classmethod) and member.__doc__:
                 yield signature(f"{name}.{key}", getattr(target, key))
                 yield as_markdown(inspect.cleandoc(member.__doc__))

@@ -10,6 +10,7 @@ from abc import abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import asdict, replace
+from itertools import chain
 from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar
@@ -163,8 +164,7 @@ class AdapterTrainer(TeamTrainer):
         """Roll out, measure the drift from the reference, and undo the last update if it went too far."""
         safeguard, engine = self._safeguard, self._adapters
         plan = safeguard.retries + self.plan_rollouts()
-        # What is kept from sampling would depend on the timing of a program's calls.
-        with engine.keeping_activations() if self.task.has_fixed_batches else nullcontext():
+        with engine.keeping_activations(for_gradients=self.task.has_fixed_batches):
             episodes, metrics = self.collect_rollouts(plan)
             batch = Batch(
                 episodes,
@@ -176,6 +176,11 @@ class AdapterTrainer(TeamTrainer):
             )
             if not self.distributed.any(bool(batch.turns)):
                 return batch, metrics | self._skip(plan)
+            if not self.task.has_fixed_batches:
+                # Sampling's rounding depends on when the calls came, and must not reach the weights. The first
+                # minibatch gets its old log-probabilities from its own pass, so only the others need one now.
+                later = chain(*batch.minibatches(self.args.num_minibatches)[1:])
+                batch.scored.read_again(batch.completions_of(later))
             scores = batch.scored.scores
 
         drift = self._by_agent("kl", batch, scores.kl)

@@ -35,10 +35,10 @@ class EngineGroup:
         return [weight for name, engine in self.homes.items() for weight in engine.network.add_reference(name)]
 
     @contextmanager
-    def keeping_activations(self) -> Iterator[None]:
+    def keeping_activations(self, for_gradients: bool = True) -> Iterator[None]:
         with ExitStack() as stack:
             for engine in self.engines:
-                stack.enter_context(engine.keeping_activations())
+                stack.enter_context(engine.keeping_activations(for_gradients))
             yield
 
     def score(self, completions: Sequence[Completion]) -> ScoredBatch:

@@ -67,7 +67,8 @@ class LocalEngine(ScheduledEngine):
         self.codec = Codec(tokenizer, model, settings.chat_template_kwargs)
         self.network = Network(model, dtype, device, settings)
         self.occupancy = Occupancy()  # of the latest batch
-        self._limits, self._keeps = Limits(self.name), False
+        self._limits = Limits(self.name)
+        self._keeps = self._keeps_for_gradients = False
         rope = getattr(model.config.get_text_config(), "rope_parameters", None) or {}
         self._rope_switch = rope.get("rope_type") == "longrope" and rope.get("original_max_position_embeddings")
         self._activations: ActivationCache | None = None
@@ -102,13 +103,17 @@ class LocalEngine(ScheduledEngine):
         return _LocalLane(self, keeps_prefixes)
 
     @contextmanager
-    def keeping_activations(self) -> Iterator[None]:
-        """Within this block, `score` reuses the work of the last batch on adapters. Do not update them."""
-        self._keeps = True
+    def keeping_activations(self, for_gradients: bool = True) -> Iterator[None]:
+        """Within this block, `score` reuses the work of the last batch on adapters. Do not update them.
+
+        Without `for_gradients`, only the `scores` of text are made from it.
+        """
+        self._keeps, self._keeps_for_gradients = True, for_gradients
         try:
             yield
         finally:
-            self._keeps, self._activations, self._seen = False, None, {}
+            self._keeps = self._keeps_for_gradients = False
+            self._activations, self._seen = None, {}
 
     def score(self, completions: Sequence[Completion]) -> ScoredBatch:
         kept = self._activations
@@ -238,7 +243,9 @@ class _LocalLane:
     def _draw(self, draws: Sequence[Draw]) -> tuple[Iterator[Completion], dict[Menu, int]]:
         engine = self.engine
         picks, likeliest = (
-            choose(engine.network, draws, engine._seen if engine._keeps else None) if draws else ([], {})
+            choose(engine.network, draws, engine._seen if engine._keeps_for_gradients else None)
+            if draws
+            else ([], {})
         )
         return iter(picks), likeliest
 
@@ -254,10 +261,12 @@ class _LocalLane:
             self._batch = RunningBatch(engine.network, engine.codec, self.keeps_prefixes, self._finished)
             engine.occupancy = self._batch.occupancy
         rows = [row for siblings in written for row in siblings]
-        if engine._keeps and not (self._batch.activations or self.running) and any(r.prompt.adapter for r in rows):
+        if engine._keeps and not self._batch.activations and any(r.prompt.adapter for r in rows):
             prompt_tokens = sum(len(prompt.prompt) for prompt in {row.prompt for row in rows})
             new_tokens = sum(row.max_tokens for row in rows)
-            engine._activations = engine.network.new_activation_cache(prompt_tokens, new_tokens)
+            engine._activations = engine.network.new_activation_cache(
+                prompt_tokens, new_tokens, engine._keeps_for_gradients
+            )
             self._batch.keep(engine._activations)
         for siblings in written:
             self._batch.add(siblings)

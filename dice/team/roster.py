@@ -69,7 +69,6 @@ class Roster(ABC):
         ]
 
     def sampler_of(self, model: str | Server | None) -> Engine:
-        """The engine that samples for `model`. `None` is the team's own."""
         return self._others[repr(model)] if model else self.sampler
 
     def local_engine(self, model: str | Server | None) -> "LocalEngine":

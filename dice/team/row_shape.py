@@ -73,14 +73,10 @@ def row_for(
 
 def _question(messages: Messages, column: str, shape: RowShape | None, settings: TeamSettings) -> Any:
     """As the column held it in training: the whole chat, or the text of its last question."""
-    if shape and column in shape.chats and messages:
+    # A team from before shapes were stored has only `chat` to go by, which training on chats turns on.
+    is_chat = column in shape.chats if shape else settings.chat and len(messages) > 1
+    if is_chat and messages:
         return [dict(message) for message in messages]
-    # Training on chats turns `chat` on, but so may a user whose data is text.
-    if shape is None and settings.chat and len(messages) > 1:
-        raise UserError(
-            f"This team does not record whether its program's '{column}' was text or a chat. Send one user "
-            f"message alone for text, or send '{column}' in the request's `columns` object."
-        )
     if (text := _last_question(messages)) is None:
         raise MissingColumnError(column)
     return text

@@ -36,9 +36,11 @@ def test_a_question_takes_the_form_and_the_column_that_it_had(trained, template,
     assert row_for(CHAT, {}, shape, TeamSettings(prompt_template=template), raw=False) == expected
 
 
+def test_an_earlier_team_that_was_trained_on_chats_still_gets_them():
+    assert row_for(CHAT, {}, None, TeamSettings(chat=True), raw=False) == {"prompt": CHAT}
+
+
 def test_what_cannot_be_known_is_refused():
-    with pytest.raises(UserError, match="'prompt' was text or a chat"):
-        row_for(CHAT, {}, None, TeamSettings(chat=True), raw=False)
     with pytest.raises(UserError, match="column 'b'"):
         row_for(CHAT, {}, None, TeamSettings(prompt_template="{a} + {b}"), raw=False)
 

@@ -229,3 +229,13 @@ def test_a_server_that_is_down_stops_the_run_though_the_program_catches_the_erro
     hosted = {"name": "checker", "model": Server(stand_in.url, "m", max_retries=0)}
     with pytest.raises(ServerError):
         programs.trainer(program, agents=[AGENTS[0], hosted]).training_step()
+
+
+def test_the_weights_do_not_depend_on_which_calls_share_a_batch():
+    def train(**settings):
+        made = programs.trainer(num_iterations=2, overwrite=True, **settings)
+        made.train()
+        return training.adapter_weights(made), [row["entropy"] for row in training.metrics()]
+
+    (together, entropy), (apart, other_entropy) = train(), train(max_concurrent_rollouts=3, generation_batch_rows=1)
+    assert together.equal(apart) and entropy == pytest.approx(other_entropy)

@@ -41,8 +41,9 @@ class Actor:
     def update(self, batch: Batch, terms: Terms, target_kl: float | None) -> dict[str, float]:
         """Take an optimiser step on each minibatch, until the policy is too far from the snapshot."""
         metrics = {"updates": 0.0, "early_stop": 0.0}
+        old_logprobs = batch.scored.scores.logprobs.clone()
         for turns in batch.minibatches(self.args.num_minibatches) * self.args.num_iterations:
-            measured = self._backward(batch, turns, terms)
+            measured = self._backward(batch, turns, terms, old_logprobs, is_first=not metrics["updates"])
             if measured is None:
                 continue
             metrics |= measured
@@ -55,8 +56,11 @@ class Actor:
                 metrics |= {"updates": metrics["updates"] + 1, "field_error/optimisation": float(norm)}
         return metrics
 
-    def _backward(self, batch: Batch, turns: list[int], terms: Terms) -> dict[str, float] | None:
-        scored, old_logprobs = batch.scored, batch.scored.scores.logprobs
+    def _backward(
+        self, batch: Batch, turns: list[int], terms: Terms, old_logprobs: Tensor, is_first: bool
+    ) -> dict[str, float] | None:
+        """Before the first update the policy is the snapshot, so this pass gives its `old_logprobs`."""
+        scored = batch.scored
         weights, chosen = terms.weights, torch.zeros_like(batch.rewarded)
         chosen[turns] = True
         chosen = batch.per_decision(chosen) & batch.trained
@@ -70,6 +74,8 @@ class Actor:
         log_ratio, losses = torch.zeros_like(old_logprobs), torch.zeros_like(old_logprobs)
 
         def loss(at: Tensor, scores: Scores) -> Tensor:
+            if is_first:
+                old_logprobs[at] = scores.logprobs.detach()
             fixed = old_logprobs[at], scored.reference_logprobs[at], terms.advantages[at], terms.alpha[at]
             each = self.compute_loss(Decisions(*scores, *fixed, terms.entropy_bonus[at])) * share[at]
             log_ratio[at], losses[at] = scores.logprobs.detach() - old_logprobs[at], each.detach()

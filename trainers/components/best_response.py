@@ -122,7 +122,7 @@ def sampled_states(batch: Batch, alpha: Tensor, costs: Tensor, shifts: Tensor | 
         batch.turns, batch.agents.tolist(), sums.tolist(), strict=True
     ):
         first, answer = turn.completions[0], hash(tuple(each.span.tokens for each in turn.completions))
-        state = agent, hash((first.span.prompt, first.options))
+        state = agent, hash((first.span.prompt[: first.prompt_tokens], first.options))  # without a pick's thought
         if not math.isnan(turn.credit):
             mine.append((state, answer, own_alpha, turn.credit - cost, shift))
 

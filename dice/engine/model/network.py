@@ -124,11 +124,11 @@ class Network:
         """Backpropagate to the adapters."""
         add_gradients(self.adapters.weights(), loss)
 
-    def new_activation_cache(self, prompt_tokens: int, new_tokens: int) -> ActivationCache:
+    def new_activation_cache(self, prompt_tokens: int, new_tokens: int, for_gradients: bool) -> ActivationCache:
         """An empty one for a generation of at most this size, which keeps what `reuse_memory_gb` allows."""
         is_eager = isinstance(self.runner, PackedRunner) and not self.settings.compile_decoding
         fed_tokens = prompt_tokens + new_tokens if is_eager and self.hooks.can_cache_outputs else 0
         row_bytes = self.head.vocab_size * self.dtype.itemsize
         if self.device.type == "cpu" and new_tokens * row_bytes > _LARGE_STEP_BYTES:
             return_freed_memory()
-        return ActivationCache(self._reuse_bytes, new_tokens, row_bytes, fed_tokens)
+        return ActivationCache(self._reuse_bytes if for_gradients else 0, new_tokens, row_bytes, fed_tokens)

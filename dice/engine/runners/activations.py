@@ -163,8 +163,9 @@ class ActivationCache:
         return slots
 
     def add_span(self, span: Span, decision_slots: list[int], layer_slots: list[int]) -> None:
-        """A finished answer. It has no `layer_slots` if some of its tokens were read before this cache was made."""
-        self.decisions.slots[span] = decision_slots
+        """A finished answer. It lacks slots if some of its tokens were read before this cache was made."""
+        if len(decision_slots) == len(span.tokens):
+            self.decisions.slots[span] = decision_slots
         if self.layers and layer_slots:
             self.layers.slots[span] = layer_slots
 

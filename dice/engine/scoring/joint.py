@@ -50,6 +50,11 @@ class JointBatch(ScoredBatch):
         for (part, places), decisions in zip(self._parts, self._decisions, strict=True):
             part.backward([i for i, place in enumerate(places) if place in chosen], partial(part_loss, decisions))
 
+    def read_again(self, completions: Iterable[int]) -> None:
+        chosen = set(completions)
+        for part, places in self._parts:
+            part.read_again(i for i, place in enumerate(places) if place in chosen)
+
     def forget_sampling(self) -> None:
         for part, _ in self._parts:
             part.forget_sampling()

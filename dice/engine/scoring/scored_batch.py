@@ -105,6 +105,12 @@ class ScoredBatch:
         if self._picks:
             self._picks.backward([pair for pair in chosen if pair[0].options], loss)
 
+    def read_again(self, completions: Iterable[int]) -> None:
+        """Call it before `scores`, so that those of some completions come from a pass and not from sampling."""
+        if self._texts:
+            chosen = (self.completions[i] for i in completions)
+            self._texts.read_again([completion for completion in chosen if not completion.options])
+
     def forget_sampling(self) -> None:
         """Call this once an adapter has changed: what sampling computed no longer holds."""
         if self._texts:

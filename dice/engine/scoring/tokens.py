@@ -54,6 +54,13 @@ class TokenScorer:
             return self.reference_states
         return self.network.states([span.on_base_model() for span in self.spans], self.release)
 
+    def read_again(self, completions: Sequence[Completion]) -> None:
+        kept = self.activations and self.activations.decisions
+        if completions and kept and (sampled := kept.whole("states")) is not None:
+            spans = [completion.span for completion in completions]
+            states = self.network.states(spans, self.release)
+            sampled[kept.find(spans, HOST)] = states.table[states.places].to(sampled.dtype)
+
     @torch.no_grad()
     def measure(self) -> Tensor:
         """Rows: the policy's three scores, then the reference's log-probabilities and entropy."""
