@@ -122,13 +122,14 @@ class WholeBatchLane:
         self._engine = engine
 
     def add(self, tickets: Sequence[Ticket]) -> None:
-        results: Sequence[Result]
         try:
             results = self._engine.generate([ticket.request for ticket in tickets])
         except Exception as error:
-            results = [error] * len(tickets)
-        for ticket, result in zip(tickets, results, strict=True):
-            ticket.finish(result)
+            for ticket in tickets:
+                ticket.finish(error)
+        else:
+            for ticket, completions in zip(tickets, results, strict=True):
+                ticket.finish(completions)
 
     def advance(self) -> None:
         pass

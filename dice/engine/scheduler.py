@@ -83,9 +83,7 @@ class Scheduler:
         self._lanes: dict[Engine, Lane] = {}
         self._waiting: list[tuple[Caller, Engine, Ticket]] = []
         self._held: list[tuple[Caller, Ticket, Result]] = []
-        self._expected: set[Caller] = (
-            set()
-        )  # paced callers that have all their replies, and will ask again or leave
+        self._expected: set[Caller] = set()  # paced callers that have their replies, and will ask again or leave
         self._last_change, self._is_prompt = time.monotonic(), True
         self._background = ThreadPoolExecutor(1) if in_background else None
         self._is_working = False  # in the background

@@ -97,9 +97,9 @@ def _first_entropies(team: Roster, requests: Sequence[AgentRequest]) -> list[flo
     engines = [team.local_engine(request.agent.model) for request in requests]
     entropies = {}
     for engine in dict.fromkeys(engines):
-        own = {repr(probe): probe for probe, other in zip(probes, engines, strict=True) if other is engine}
-        scored = engine.score([completion for [completion] in engine.generate(list(own.values()))])
-        entropies[engine] = dict(zip(own, scored.reference_entropy.tolist(), strict=True))
+        distinct = {repr(probe): probe for probe, other in zip(probes, engines, strict=True) if other is engine}
+        scored = engine.score([completion for [completion] in engine.generate(list(distinct.values()))])
+        entropies[engine] = dict(zip(distinct, scored.reference_entropy.tolist(), strict=True))
     return [entropies[engine][repr(probe)] for probe, engine in zip(probes, engines, strict=True)]
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from transformers import TrainerState
 
 from dice.equilibrium.advantages import leave_one_out
-from dice.team.tasks.dataset import DatasetTask
+from dice.team.tasks.base import Task
 from dice.trainers.components.batch import Batch
 from dice.trainers.components.part import Part
 from dice.trainers.components.snapshot import Snapshot
@@ -89,7 +89,7 @@ class RewardStats:
     varied_batches: int = 0
     kind: str = "independent"
 
-    def observe(self, batch: Batch, agents: Sequence[str], task: object) -> None:
+    def observe(self, batch: Batch, agents: Sequence[str], task: Task) -> None:
         advantages = leave_one_out(batch.returns.cpu().double(), batch.groups)  # Apple's GPU has no float64
         sums = advantages.new_zeros(3, batch.num_agents).index_add(
             1,
@@ -132,10 +132,9 @@ class RewardStats:
         sums = torch.stack([products.sum(), products.square().sum(), (len(agents) - 1) * squares.sum()])
         self.pairs = (batch.distributed.sum(sums) + sums.new_tensor(self.pairs)).tolist()
 
-    def _kind(self, task: object) -> str:
+    def _kind(self, task: Task) -> str:
         products, variance, squares = self.pairs
-        is_interactive = not isinstance(task, DatasetTask)
-        is_coupled = not isinstance(task, DatasetTask) or task.couples_agents
+        is_interactive, is_coupled = not task.is_one_step, task.couples_agents
         is_clear = abs(products) > (_LIKELY if is_coupled else _CLEAR) * math.sqrt(variance)
         if products > _SHARED * squares and (is_coupled or is_clear):
             return "cooperative"
@@ -145,7 +144,7 @@ class RewardStats:
 class AutoDefaults(Part):
     """DICE-FT's settings at this step, with `auto` resolved."""
 
-    def __init__(self, args: DiceFTConfig, state: TrainerState, task: object):
+    def __init__(self, args: DiceFTConfig, state: TrainerState, task: Task):
         self.args, self._progress, self._task = args, state, task
         self.stats = RewardStats([0.0] * len(args.learners))
         self.is_fixed = False  # the run began before a setting could be `auto`, and keeps the values of then

@@ -41,9 +41,9 @@ def plan_step(cache: PrefixCache, rows: Sequence[BlockTable], pad: Callable[[int
     """For rows whose tables end with the new token. `pad` rounds sizes up, and spare rows repeat the first."""
     own: list[tuple[Page, int, int, int, int]] = []  # each page with its row, its column in `table` and its bounds
     shared: dict[tuple[Page, int, int], list[tuple[int, int]]] = {}  # by page and bounds, the rows and columns
-    for row, table in enumerate(rows):
+    for row, blocks in enumerate(rows):
         start = 0
-        for column, (page, count) in enumerate(zip(table.pages, table.counts, strict=True)):
+        for column, (page, count) in enumerate(zip(blocks.pages, blocks.counts, strict=True)):
             if page.readers == 1:
                 own.append((page, row, column, start, start + count))
             else:
