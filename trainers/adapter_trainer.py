@@ -177,10 +177,7 @@ class AdapterTrainer(TeamTrainer):
             if not self.distributed.any(bool(batch.turns)):
                 return batch, metrics | self._skip(plan)
             if not self.task.has_fixed_batches:
-                # Sampling's rounding depends on when the calls came, and must not reach the weights. The first
-                # minibatch gets its old log-probabilities from its own pass, so only the others need one now.
-                later = chain(*batch.minibatches(self.args.num_minibatches)[1:])
-                batch.scored.read_again(batch.completions_of(later))
+                self._read_again(batch)
             scores = batch.scored.scores
 
         drift = self._by_agent("kl", batch, scores.kl)
@@ -204,6 +201,17 @@ class AdapterTrainer(TeamTrainer):
             "rollouts": sum(count for _, count in plan),
             "field_error/sampling": fmean(v / count for v, (_, count) in zip(variances, plan, strict=True)),
         }
+
+    def _read_again(self, batch: Batch) -> None:
+        """Sampling's rounding depends on when a program's calls came, and must not reach the weights.
+
+        The first minibatch gets its old log-probabilities from its own update, so a step of many passes saves
+        reading it now. Its rounding then shows in the last digits of the metrics, and nowhere else.
+        """
+        tokens = sum(len(call.completion.span.fed) for call in batch.calls)
+        is_large = tokens > self._adapters.network.forward_budget.ceiling
+        turns = chain(*batch.minibatches(self.args.num_minibatches)[1:]) if is_large else range(len(batch.turns))
+        batch.scored.read_again(batch.completions_of(turns))
 
     def _skip(self, plan: Plan) -> dict[str, float]:
         """The metrics of a step with nothing to learn from. The last update waits for the next to judge it."""

@@ -93,6 +93,14 @@ def test_a_step_with_nothing_to_train_on_is_skipped_and_counted(kind):
     assert Path("out/report.html").exists()
 
 
+def test_a_decision_layer_goes_on_through_steps_with_no_calls():
+    async def program(row, client):
+        return score(await say(client, "solver", "a")) if row["prompt"] == "a" else 0.0
+
+    programs.trainer(program, kind=DicePCTrainer, rows=InOrder("bab"), prompts_per_step=1, max_steps=3).train()
+    assert [row["program/calls"] for row in training.metrics()] == [0, 1, 0]
+
+
 def test_a_run_that_trains_nothing_says_so_and_one_that_only_overflows_stops(caplog):
     async def program(row, client):
         return score(await say(client, "checker", row["prompt"]))
@@ -231,9 +239,9 @@ def test_a_server_that_is_down_stops_the_run_though_the_program_catches_the_erro
         programs.trainer(program, agents=[AGENTS[0], hosted]).training_step()
 
 
-def test_the_weights_do_not_depend_on_which_calls_share_a_batch():
+def test_the_weights_of_a_large_step_do_not_depend_on_which_calls_share_a_batch():
     def train(**settings):
-        made = programs.trainer(num_iterations=2, overwrite=True, **settings)
+        made = programs.trainer(num_iterations=2, micro_batch_tokens=32, overwrite=True, **settings)
         made.train()
         return training.adapter_weights(made), [row["entropy"] for row in training.metrics()]
 

@@ -73,6 +73,8 @@ def assert_same_as_one_process(case, two, one):
     share = 2e-2 if case == "fp16" else 2e-3
     assert all((first[key] - alone[key]).norm() <= share * alone[key].norm() + 1e-6 for key in alone)
     for ours, theirs in zip(metrics(two / case), metrics(one / case), strict=True):
+        if case == "fp16":  # in its one step the policy is the reference, so the signal is made of rounding
+            del ours["signal"], theirs["signal"]
         assert ours == {key: near(value) for key, value in theirs.items()}
     return metrics(two / case)
 

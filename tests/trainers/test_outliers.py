@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from dice import UserError
-from dice.team.episode import Episode, Step, Turn
+from dice.team.episode import Call, Episode, Step, Turn
 from dice.trainers import DiceFTTrainer, DicePCTrainer, PPOTrainer
 from dice.trainers.components.outliers import OutlierLimit
 from dice.trainers.runtime.distributed import Distributed
@@ -21,7 +21,7 @@ def trained_on(*batches):
     """What each batch of rewards becomes, in one run."""
     limit, distributed, found = OutlierLimit(), Distributed(use_cpu=True), []
     for rewards in batches:
-        steps = [Step("", [Turn("a", "", None, None)], reward=r, agent_rewards={"a": r}) for r in rewards]
+        steps = [Step("", [Turn([Call("a", None, None)], "")], reward=r, agent_rewards={"a": r}) for r in rewards]
         episodes = [Episode({}, 0, [step]) for step in steps]
         for episode in episodes:
             episode.assign_credit(1.0)

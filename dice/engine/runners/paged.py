@@ -78,8 +78,8 @@ def plan_step(cache: PrefixCache, rows: Sequence[BlockTable], pad: Callable[[int
 
     order = np.pad(np.arange(len(rows)), (0, len(table) - len(rows)))
     last = np.array([(each.length - 1, each.pages[-1].slot, each.counts[-1] - 1) for each in rows])[order]
-    blocks = Block(sent(readers), sent(bounds)), Block(sent(owners[:, :1]), sent(owners[:, 1:]))
-    return Plan(sent(last[:, 0]), sent(last[:, 1:]), sent(table[order]), sent(slots), *blocks)
+    visited = Block(sent(readers), sent(bounds)), Block(sent(owners[:, :1]), sent(owners[:, 1:]))
+    return Plan(sent(last[:, 0]), sent(last[:, 1:]), sent(table[order]), sent(slots), *visited)
 
 
 class Prefill:
