@@ -6,6 +6,7 @@ import random
 import pytest
 import torch
 
+from dice import UserError
 from dice.engine.records import Request, Sampling
 from dice.engine.scheduler import scheduling
 from tests import tiny
@@ -92,3 +93,14 @@ def test_the_cache_does_not_outlive_its_weights(tmp_path):
     assert made.cached_tokens == 0
     plain = tiny.stock_logits(tiny.stock(copy.deepcopy(base), engine, "one", tmp_path), *made.span[1:])
     assert made.logprobs == pytest.approx(plain.log_softmax(-1)[range(4), made.span.tokens].tolist(), abs=1e-4)
+
+
+def test_a_request_that_gives_nan_leaves_none_in_the_pages():
+    engine, good = tiny.engine(tiny.model(), generation_batch_tokens=4 * 32), exactly(3, "b c")
+    expected = engine.generate([good])[0][0].span
+    embeddings = engine.network.model.get_input_embeddings().weight
+    embeddings.data[tiny.WORDS.index("p")] = torch.nan
+    with scheduling():
+        with pytest.raises(UserError, match="not finite"):
+            engine.generate([exactly(2, "p " * 127)])
+        assert engine.generate([good])[0][0].span == expected

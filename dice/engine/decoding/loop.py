@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from math import isnan
 from typing import cast
 
 from torch import Tensor
@@ -56,6 +57,7 @@ class RunningBatch:
         self.running: dict[Row, None] = {}
         self.unanswered: dict[Ticket, Sequence[Row]] = {}
         self.occupancy = Occupancy()
+        self._holds_nan = False
         self._cancelled: deque[Ticket] = deque()  # any thread may add to it
 
     def keep(self, activations: ActivationCache) -> None:
@@ -65,6 +67,8 @@ class RunningBatch:
     def add(self, rows: Sequence[Row]) -> None:
         """All the rows of one request."""
         ticket, cancelled = rows[0].ticket, self._cancelled
+        if not self.unanswered:  # whatever ran out of memory is gone
+            self.places = self.decoder.places
         self.unanswered[ticket] = rows
         self.waiting += rows
         ticket.future.add_done_callback(lambda future: cancelled.append(ticket) if future.cancelled() else None)
@@ -73,6 +77,8 @@ class RunningBatch:
         """Fill the free places, and write one more token of every row."""
         while self._cancelled:
             self._drop(self._cancelled.popleft())
+        if self._holds_nan:  # it would reach whoever gets those pages next, since even a masked NaN survives
+            self._restart()
         try:
             for row in cast(list[Row], self.decoder.make_room()):
                 del self.running[row]
@@ -111,6 +117,7 @@ class RunningBatch:
         for row in rows:
             self._attempt(row, row.consult_grammar)
         decisions = decide(rows, self.network.head.logits(raw), self.codec)
+        self._holds_nan |= any(isnan(decision.logprob) for decision in decisions)
         if self.activations:
             for row, slot in zip(rows, self.activations.add_decisions(states, raw), strict=True):
                 row.decision_slots.append(slot)
@@ -157,20 +164,25 @@ class RunningBatch:
         self._drop(ticket)
         self.finished(ticket, error)
 
-    def _retreat(self) -> None:
-        """Memory has run out. Start the cache again with less, for rows that keep what they have written."""
-        if self.network.settings.shard_base_model:  # the other ranks are in the middle of the pass
-            raise UserError("Out of memory. Lower generation_batch_tokens or generation_batch_rows.")
-        rows, self.running = list(self.running) or [self.waiting.popleft()], {}
-        self.waiting.extendleft(reversed(rows))
-        if was_kept := bool(self.activations and self.activations.release()):
-            logger.warning("Out of memory: dropped what was kept for training. Lower reuse_memory_gb.")
+    def _restart(self) -> None:
+        """Begin a new cache. The rows keep what they have written, and wait to be read again."""
+        self.waiting.extendleft(reversed(self.running))
+        self.running, self._holds_nan = {}, False
         if self.activations:
             self.activations.layers = None
-        had_prefixes, self.keeps_prefixes = self.keeps_prefixes, False
         del self.decoder
         free_memory()
-        self.decoder = self.network.runner.decoder(self.network.settings)
+        self.decoder = self.network.runner.decoder(self.network.settings, self.keeps_prefixes)
+
+    def _retreat(self) -> None:
+        """Memory has run out. Start again with less."""
+        if self.network.settings.shard_base_model:  # the other ranks are in the middle of the pass
+            raise UserError("Out of memory. Lower generation_batch_tokens or generation_batch_rows.")
+        rows = list(self.running) or [self.waiting[0]]
+        if was_kept := bool(self.activations and self.activations.release()):
+            logger.warning("Out of memory: dropped what was kept for training. Lower reuse_memory_gb.")
+        had_prefixes, self.keeps_prefixes = self.keeps_prefixes, False
+        self._restart()
         if had_prefixes:
             logger.warning("Out of memory: the prefix cache no longer grows. Lower generation_batch_tokens.")
         if was_kept or had_prefixes:
