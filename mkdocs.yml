@@ -52,6 +52,7 @@ nav:
   - Concepts:
       - concepts/teams.md
       - concepts/dice-ft.md
+      - concepts/credit.md
       - concepts/dice-pc.md
       - concepts/stability.md
       - concepts/games.md
@@ -70,6 +71,7 @@ nav:
       - reference/answers.md
       - reference/papers.md
   - Results:
+      - results/learning.md
       - results/games.md
       - results/programs.md
       - results/teams.md

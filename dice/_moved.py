@@ -152,7 +152,7 @@ NAMES = {
     "trainers.components.motion:describe_motion": "trainers.components.cycle_detection:describe_path",
     "trainers.components.regime:Defaults": "trainers.components.auto_defaults:AutoDefaults",
     "trainers.components.regime:Regime": "trainers.components.auto_defaults:TaskDefaults",
-    "trainers.components.regime:Survey": "trainers.components.auto_defaults:RewardStats",
+    "trainers.components.regime:Survey": "trainers.components.reward_stats:RewardStats",
     "trainers.components.stability:BestResponseStop": "trainers.components.best_response:BestResponseStop",
     "trainers.components.stability:sampled_states": "trainers.components.best_response:sampled_states",
     "trainers.ranks:Ranks": "trainers.runtime.distributed:Distributed",

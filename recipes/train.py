@@ -51,14 +51,16 @@ def describe(result: dict[str, Any]) -> str:
         labels = {key: label for key, label in labels.items() if key in result["after"]}
         labels |= {key: f"{key.split('/')[1]} reward" for key in result["after"] if key.startswith("agents/")}
         labels |= {
-            key: key.partition("/")[2] for key in result["after"] if key.startswith(("environment/", "policy/"))
+            key: key.partition("/")[2]
+            for key in result["after"]
+            if key.startswith(("environment/", "metrics/", "policy/"))
         }
         rows = [
             [label, *(_figure(result[when].get(key)) for when in ("before", "after"))]
             for key, label in labels.items()
         ]
         lines += [table([["", "before", "after"], *rows]), ""]
-    for reading in filter(None, map(result.get, ("stability", "motion"))):
+    for reading in filter(None, map(result.get, ("undone", "stability", "motion"))):
         lines += [*textwrap.wrap(reading["summary"], 100), ""]
     undone = f", {result['rollbacks']} rolled back" if "rollbacks" in result else ""
     lines.append(f"{counted(result['steps'], 'step')} in {duration(result['seconds'])}{undone}.")

@@ -12,7 +12,7 @@ from dice.options import Options, Setting, describe
 from dice.recipes.loading.training import Recipe
 from dice.team.settings import Agent, TeamSettings
 from dice.team.task_keys import Data
-from dice.trainers import DAPOConfig, DiceFTConfig, DicePCConfig, GRPOConfig, PPOConfig
+from dice.trainers import CISPOConfig, DAPOConfig, DiceFTConfig, DicePCConfig, GRPOConfig, GSPOConfig, PPOConfig
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base_config import EquilibriumConfig, TrainingConfig
 
@@ -43,6 +43,8 @@ SECTIONS: list[tuple[str, str, list[type[Options]]]] = [
     ("DICE-FT and DICE-PC", "", [EquilibriumConfig]),
     ("GRPO", "", [GRPOConfig]),
     ("DAPO", "GRPO's keys apply too.", [DAPOConfig]),
+    ("GSPO", "GRPO's keys apply too.", [GSPOConfig]),
+    ("CISPO", "GRPO's keys apply too.", [CISPOConfig]),
     ("PPO", "GRPO's keys apply too.", [PPOConfig]),
     ("Memory and precision", "", [EngineSettings]),
     ("Servers", "Wherever a key takes a server, it takes a mapping of these keys.", [Server]),

@@ -5,16 +5,18 @@ from dice._lazy import lazy_exports
 _HOMES = {
     "AdapterConfig": ".adapter_config",
     "AdapterTrainer": ".adapter_trainer",
+    "CISPOTrainer": ".cispo",
     "DAPOTrainer": ".dapo",
     "DiceFTConfig": ".dice_ft_config",
     "DiceFTTrainer": ".dice_ft",
     "DicePCConfig": ".dice_pc_config",
     "DicePCTrainer": ".dice_pc",
     "Episode": "..team.episode",
+    "GSPOTrainer": ".gspo",
     "Plan": ".base",
     "Values": ".components.critics",
     **dict.fromkeys(["Batch", "Decisions"], ".components.batch"),
-    **dict.fromkeys(["DAPOConfig", "GRPOConfig", "PPOConfig"], ".baseline_configs"),
+    **dict.fromkeys(["CISPOConfig", "DAPOConfig", "GRPOConfig", "GSPOConfig", "PPOConfig"], ".baseline_configs"),
     **dict.fromkeys(["GRPOTrainer", "PPOTrainer"], ".baselines"),
 }
 __all__ = sorted(_HOMES)

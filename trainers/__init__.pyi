@@ -3,11 +3,14 @@ from dice.team.episode import Episode as Episode
 from dice.trainers.adapter_config import AdapterConfig as AdapterConfig
 from dice.trainers.adapter_trainer import AdapterTrainer as AdapterTrainer
 from dice.trainers.base import Plan as Plan
+from dice.trainers.baseline_configs import CISPOConfig as CISPOConfig
 from dice.trainers.baseline_configs import DAPOConfig as DAPOConfig
 from dice.trainers.baseline_configs import GRPOConfig as GRPOConfig
+from dice.trainers.baseline_configs import GSPOConfig as GSPOConfig
 from dice.trainers.baseline_configs import PPOConfig as PPOConfig
 from dice.trainers.baselines import GRPOTrainer as GRPOTrainer
 from dice.trainers.baselines import PPOTrainer as PPOTrainer
+from dice.trainers.cispo import CISPOTrainer as CISPOTrainer
 from dice.trainers.components.batch import Batch as Batch
 from dice.trainers.components.batch import Decisions as Decisions
 from dice.trainers.components.critics import Values as Values
@@ -16,3 +19,4 @@ from dice.trainers.dice_ft import DiceFTTrainer as DiceFTTrainer
 from dice.trainers.dice_ft_config import DiceFTConfig as DiceFTConfig
 from dice.trainers.dice_pc import DicePCTrainer as DicePCTrainer
 from dice.trainers.dice_pc_config import DicePCConfig as DicePCConfig
+from dice.trainers.gspo import GSPOTrainer as GSPOTrainer

@@ -28,12 +28,13 @@ from dice.trainers.components.actor import Actor, Terms
 from dice.trainers.components.batch import Batch, Decisions
 from dice.trainers.components.critics import Critics, Values
 from dice.trainers.components.cycle_detection import CycleDetector
-from dice.trainers.components.learning_signal import conclude
+from dice.trainers.components.learning_signal import conclude, held_out_gain
 from dice.trainers.components.optimization import ScheduledOptimizer, schedule_at
 from dice.trainers.components.part import Part
 from dice.trainers.components.safeguard import Safeguard
 from dice.trainers.components.snapshot import Snapshot, restore
 from dice.trainers.runtime.policy_score import score_policy
+from dice.trainers.runtime.scoring import Scored
 from dice.trainers.runtime.served import ServedRollouts
 from dice.trainers.runtime.trainable_adapters import TrainableAdapters, check_starts_are_safe
 
@@ -89,6 +90,7 @@ class AdapterTrainer(TeamTrainer):
         for part in self._parts:
             metrics |= part.before_update(batch, terms, values)
         metrics |= self._update(batch, terms)  # line 8
+        self._safeguard.after_update(metrics.get("kl_old", 0.0))
         metrics |= fit | self._by_agent("effective_alpha", batch, terms.alpha)
         for part in self._parts:
             metrics |= part.after_update(batch, terms, values)
@@ -112,6 +114,14 @@ class AdapterTrainer(TeamTrainer):
     def compute_loss_weights(self, batch: Batch) -> Tensor:
         """[decisions] An agent's loss is the mean over its decisions in the `batch`, with these weights."""
         return torch.ones_like(batch.owner, dtype=torch.float32)
+
+    def compute_log_ratios(self, batch: Batch, log_ratios: Tensor) -> Tensor:
+        """[decisions] The logs of the importance ratios that `compute_loss` is to see, from each decision's own.
+
+        It sees the whole `batch` before each update but a step's first. `log_ratios` are 0 outside that update's
+        turns. Each decision keeps the gradient of its own ratio. An override costs one more reading of those turns.
+        """
+        return log_ratios
 
     def _needs_critics(self) -> bool:
         return self.uses_critic or self.args.aggregation == "critic"
@@ -183,7 +193,7 @@ class AdapterTrainer(TeamTrainer):
         drift = self._by_agent("kl", batch, scores.kl)
         kl = max(drift.values(), key=lambda value: math.inf if math.isnan(value) else value)
         rewards, variances = batch.prompt_statistics()
-        safeguard.evidence.observe(batch)
+        safeguard.evidence.observe(batch, reference_follows=bool(engine.network.references))
         is_kept = safeguard.judge(kl, plan, rewards, variances)
         if not is_kept and (reason := safeguard.reason_to_stop()):
             self._stop(reason)
@@ -242,9 +252,9 @@ class AdapterTrainer(TeamTrainer):
         task = self.task
         return dict(score_policy(task.environment, self.team)) if isinstance(task, EnvironmentTask) else {}
 
-    def _score(self, dataset: Any) -> tuple[dict[str, float], list[dict[str, Any]]]:
-        scores, transcripts = super()._score(dataset)
-        return scores | self._score_policy(), transcripts
+    def _score(self, dataset: Any) -> Scored:
+        scored = super()._score(dataset)
+        return scored._replace(means=scored.means | self._score_policy())
 
     def _by_agent(self, name: str, batch: Batch, per_decision: Tensor) -> dict[str, float]:
         means = zip(self.args.learners, batch.agent_means(per_decision), strict=True)
@@ -281,6 +291,7 @@ class AdapterTrainer(TeamTrainer):
             self.distributed,
             args,
             self._updates,
+            None if type(self).compute_log_ratios is AdapterTrainer.compute_log_ratios else self.compute_log_ratios,
         )
         self._served = args.vllm and ServedRollouts(
             self.team, args.vllm, self.folder.path / ".served", self.distributed
@@ -307,8 +318,8 @@ class AdapterTrainer(TeamTrainer):
         return {"rollbacks": self._safeguard.budget.rollbacks, "kl_budget": self._safeguard.budget.limit}
 
     def _conclude(self) -> None:
-        rollouts = self.args.prompts_per_step * self.args.num_generations
-        conclude(self.result, self._safeguard.evidence, self.state.log_history, rollouts, self.distributed.is_main)
+        gain = held_out_gain(self.result, self._held_out)
+        conclude(self.result, self._safeguard.evidence, self.state.log_history, gain, self.distributed.is_main)
 
     def _weights_to_ship(self) -> AbstractContextManager[None]:
         return self._safeguard.judged_weights()

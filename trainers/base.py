@@ -41,13 +41,12 @@ from dice.team.tasks.dataset import DatasetTask
 from dice.team.tasks.environment import EnvironmentTask
 from dice.team.tasks.failures import FailureWatch, failure_of
 from dice.team.tasks.program_run import Program
-from dice.team.tasks.replay import recombine_steps
-from dice.team.tasks.sampled_game import recombine
 from dice.team.team import Team
 from dice.trainers.base_config import TrainingConfig
 from dice.trainers.components.learning_signal import SignalWatch
 from dice.trainers.components.optimization import Optimizers, UpdateCount
 from dice.trainers.components.outliers import OutlierLimit
+from dice.trainers.components.recombination import Recombination
 from dice.trainers.components.snapshot import Snapshot
 from dice.trainers.components.stability import is_due, next_floor, read_stability
 from dice.trainers.runtime.assembly import check_same_models, inherit_settings, make_task, make_team
@@ -55,7 +54,7 @@ from dice.trainers.runtime.callbacks import CallbackArguments, standard_callback
 from dice.trainers.runtime.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from dice.trainers.runtime.distributed import Distributed
 from dice.trainers.runtime.preflight import check_lengths, first_row, laid_out
-from dice.trainers.runtime.scoring import score
+from dice.trainers.runtime.scoring import Scored, score
 
 logger = logging.getLogger(__name__)
 
@@ -90,8 +89,8 @@ class TeamTrainer(ABC):
         callbacks: Transformers' callbacks.
         aggregation: A function that makes the team's answer from a list of `Candidate`s.
         environment: A class or function that makes one `Environment` per episode.
-        program: Your own agent program, as a function of a row and an OpenAI client. It returns the team's reward,
-            a dict of each agent's, or a final answer for `reward_funcs` (docs/guides/programs.md).
+        program: Your own agent program, as a function of a row and an OpenAI client. It returns a final answer
+            for `reward_funcs`, or rewards for the team, its agents or single calls (docs/guides/programs.md).
         tools: Functions that the agents may call.
         environment_factory: As in TRL: makes objects whose methods are tools (docs/guides/tools.md).
         optimizers: An optimizer and a scheduler, as in TRL. Each may be None, or a function that makes it.
@@ -142,7 +141,8 @@ class TeamTrainer(ABC):
         self.recipe: dict[str, Any] = {}  # what config.yaml holds besides `args`
         self.result: dict[str, Any] = {"kind": "train", "method": args.method}
         self.result |= {"seconds": 0.0, "prompt_tokens": 0, "completion_tokens": 0}
-        self._updates, self._outliers = UpdateCount(), OutlierLimit()
+        self._updates, self._outliers, self._recombination = UpdateCount(), OutlierLimit(), Recombination()
+        self._held_out: dict[str, list[float]] = {}  # each evaluation row's reward, before training and after
         self._before_step: Checkpoint | None = None  # what to go back to, while a step is under way
         self._saved: tuple[int, list[str]] | None = None  # the last checkpoint's step, and what it left unfinished
 
@@ -214,8 +214,7 @@ class TeamTrainer(ABC):
         """Score the team as it answers outside training. `eval_accuracy` is its mean under the first reward."""
         given = self._laid_out(eval_dataset, "eval_dataset")
         with self.distributed.interruptible():
-            scores, _ = self._score(self.eval_dataset if given is None else given)
-        del scores["rows"]
+            scores = self._score(self.eval_dataset if given is None else given).means
         metrics = {f"eval_{name}": value for name, value in scores.items()}
         self._notify("on_evaluate", metrics=metrics)
         if self.state.best_metric is None or scores["accuracy"] > self.state.best_metric:
@@ -405,9 +404,8 @@ class TeamTrainer(ABC):
     def plan_rollouts(self) -> Plan:
         """This step's prompts: the position of each in the shuffled data, and its number of rollouts."""
         start = self.state.global_step * self.args.prompts_per_step
-        return [
-            (position, self.args.num_generations) for position in range(start, start + self.args.prompts_per_step)
-        ]
+        count = self._recombination.rollouts(self.args)
+        return [(position, count) for position in range(start, start + self.args.prompts_per_step)]
 
     def collect_rollouts(self, plan: Plan) -> tuple[list[Episode], dict[str, float]]:
         """Play a `plan`. Returns this process's share of the episodes, and the metrics of all.
@@ -426,21 +424,17 @@ class TeamTrainer(ABC):
         self._keep_table()
         self._signal.look(self.team, episodes, self.result, step, args.max_steps)
         metrics = pooled_means(self.distributed.gather({**self._take_logged(), **observe(episodes)}))
-        for usage in self.distributed.gather(Usage.of(step for episode in episodes for step in episode.steps)):
-            self.result["prompt_tokens"] += usage.prompt_tokens
-            self.result["completion_tokens"] += usage.completion_tokens
 
         for episode in episodes:
             episode.assign_credit(args.discount)
-            for call in episode.calls:
-                call.version = step
-        whole = [episode for episode in episodes if not episode.overflow]
-        if args.recombined_credit and isinstance(self.task, DatasetTask):
-            recombine(self.team, self.task, whole, args.max_game_outcomes, seeds)
-        elif args.recombined_credit:
-            recombine_steps(
-                whole, args.learners, args.discount, args.max_game_outcomes, seeds, self.distributed.gather
-            )
+        if args.recombined_credit:
+            metrics |= self._recombination.apply(self.team, self.task, episodes, seeds, args, self.distributed)
+            self._take_logged()
+        for call in (call for episode in episodes for call in episode.calls):
+            call.version = step
+        for usage in self.distributed.gather(Usage.of(step for episode in episodes for step in episode.steps)):
+            self.result["prompt_tokens"] += usage.prompt_tokens
+            self.result["completion_tokens"] += usage.completion_tokens
         if outliers := self._outliers.apply(episodes, self.distributed):
             metrics["outliers"] = outliers
             self.result["outliers"] = self.result.get("outliers", 0) + outliers
@@ -472,7 +466,7 @@ class TeamTrainer(ABC):
     def _alpha_floor(self) -> float:
         return self.result.get("stability", {}).get("alpha_floor", 0.0)
 
-    def _score(self, dataset: Any) -> tuple[dict[str, float], list[dict[str, Any]]]:
+    def _score(self, dataset: Any) -> Scored:
         first_row(dataset, "eval_dataset")
         self._before_rollouts()
         # A reward that draws numbers gets the same ones if the run was resumed just before.
@@ -484,8 +478,10 @@ class TeamTrainer(ABC):
     def _record_score(self, moment: str) -> None:
         logger.info("Scoring the team %s training.", moment)
         with self.distributed.interruptible():
-            self.result[moment], self.result.setdefault("transcripts", {})[moment] = self._score(self.eval_dataset)
-        self.result["eval_rows"] = self.result[moment].pop("rows")
+            scored = self._score(self.eval_dataset)
+        self.result[moment], self.result["eval_rows"] = scored.means, len(scored.rewards)
+        self.result.setdefault("transcripts", {})[moment] = scored.transcripts
+        self._held_out[moment] = scored.rewards
 
     def _save_team(self, folder: Path) -> None:
         with self._weights_to_ship():
@@ -507,6 +503,8 @@ class TeamTrainer(ABC):
             "method": method,
             "updates": asdict(self._updates),
             "outliers": asdict(self._outliers),
+            "recombination": asdict(self._recombination),
+            "held_out": self._held_out.get("before"),
             "unfinished": self._unfinished(),
         }
         return tensors, deepcopy(record)
@@ -518,6 +516,8 @@ class TeamTrainer(ABC):
         self.result = record["result"]
         vars(self._updates).update(record.get("updates", {}))  # in place, since the actor holds it too
         self._outliers = OutlierLimit(**record.get("outliers", {}))
+        self._recombination = Recombination(**record.get("recombination", {}))
+        self._held_out = {"before": record["held_out"]} if record.get("held_out") else {}
         unfinished = record.get("unfinished", [])
         self.control.should_evaluate = "evaluation" in unfinished and self.eval_dataset is not None
         self.control.should_training_stop = "stop" in unfinished

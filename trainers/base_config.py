@@ -58,11 +58,11 @@ class TrainingConfig(TeamSettings):
     """The factor by which a later reward counts less, per step of an episode."""
     recombined_credit: bool = False
     """Whether to credit an answer with its mean reward beside all of its teammates' samples. This lowers variance,
-    and costs more calls of the reward, or of copies of the environment
-    (docs/concepts/stability.md#recombined-credit)."""
+    and costs more calls of the reward, of copies of the environment, or of the program and its tools
+    (docs/concepts/credit.md#recombined-credit)."""
     max_game_outcomes: Count = 512
-    """The most combinations of answers that `recombined_credit` scores per prompt. Beyond that, it samples so
-    many."""
+    """The most combinations of answers that `recombined_credit` scores per prompt, or replays of a program.
+    Beyond that, it takes so many."""
     stability_steps: Count | None = 10
     """The number of steps between estimates of whether the team could settle in more than one way
     (docs/concepts/stability.md). `None` turns them off."""

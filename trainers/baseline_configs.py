@@ -39,6 +39,26 @@ class DAPOConfig(GRPOConfig):
 
 
 @dataclass(kw_only=True)
+class GSPOConfig(GRPOConfig):
+    """The settings of `GSPOTrainer`: those of GRPO, with the narrow clip range that an answer's ratio needs."""
+
+    method: ClassVar[str] = "gspo"
+
+    epsilon: Positive = 3e-4
+    epsilon_high: Positive | None = 4e-4
+
+
+@dataclass(kw_only=True)
+class CISPOConfig(GRPOConfig):
+    """The settings of `CISPOTrainer`: those of GRPO, with a cap on the importance weight in place of the clip."""
+
+    method: ClassVar[str] = "cispo"
+
+    epsilon_high: Positive | None = 4.0
+    """How far above 1 an importance weight may go. TRL's key of this name is the cap itself, which is 1 more."""
+
+
+@dataclass(kw_only=True)
 class PPOConfig(GRPOConfig):
     """The settings of `PPOTrainer`: those of GRPO, with advantages from a value head."""
 

@@ -17,7 +17,7 @@ class GRPOTrainer(AdapterTrainer):
     config_class = GRPOConfig
 
     def compute_advantages(self, batch: Batch, values: Values) -> Tensor:
-        return batch.per_decision(standardised(batch.returns, batch.groups))
+        return batch.per_decision(standardised(batch.returns, batch.groups, batch.relative(batch.returns)))
 
     def compute_temperatures(self, batch: Batch) -> Tensor:
         return torch.full_like(batch.owner, self.args.beta, dtype=torch.float32)

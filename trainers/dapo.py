@@ -45,12 +45,14 @@ class DAPOTrainer(GRPOTrainer):
         if band:
             lengths = returns.new_tensor([turn.completion.completion_tokens for turn in batch.turns])
             returns = returns - ((lengths - self.args.max_completion_length) / band + 1).clamp(0, 1)
-        return standardised(returns, batch.groups)
+        return standardised(returns, batch.groups, batch.relative(returns))
 
 
 def _flat_groups(episodes: list[Episode]) -> set[int]:
     """Those in which no agent's rewards differ."""
     seen: dict[int, set[str]] = {}
     for episode in episodes:
-        seen.setdefault(episode.group, set()).add(repr([step.agent_rewards for step in episode.steps]))
+        of_calls = sorted((call.agent, repr(call.reward)) for call in episode.calls if call.has_own_reward)
+        rewards = [step.agent_rewards for step in episode.steps], of_calls
+        seen.setdefault(episode.group, set()).add(repr(rewards))
     return {group for group, outcomes in seen.items() if len(outcomes) == 1}

@@ -1,12 +1,13 @@
 """DICE-FT: token-level mirror fine-tuning of a team. docs/reference/papers.md sets it beside the paper."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dice.equilibrium.advantages import group_sums, leave_one_out, standardised_leave_one_out
+from dice.equilibrium.advantages import group_sums, standardised_leave_one_out
 from dice.equilibrium.losses import clipped_surrogate, snapshot_kl
 from dice.equilibrium.temperatures import partition_tokens
 from dice.trainers.adapter_trainer import AdapterTrainer
@@ -17,8 +18,13 @@ from dice.trainers.components.batch import Batch, Decisions
 from dice.trainers.components.best_response import BestResponseStop, MirrorDiagnostics
 from dice.trainers.components.blend import Blend
 from dice.trainers.components.critics import Critics, Values
+from dice.trainers.components.held_out_guard import undo_harm
+from dice.trainers.components.learning_signal import held_out_gain
 from dice.trainers.components.part import Part
+from dice.trainers.components.snapshot import copy_of
 from dice.trainers.dice_ft_config import DiceFTConfig
+
+logger = logging.getLogger(__name__)
 
 
 class DiceFTTrainer(AdapterTrainer):
@@ -38,7 +44,7 @@ class DiceFTTrainer(AdapterTrainer):
             mean_returns = group_sums(batch.returns.nan_to_num(), batch.joint) / counts
             group_term = standardised_leave_one_out(mean_returns, batch.groups)
         else:  # in reward units: any rescaling would move the equilibrium that α selects
-            group_term = leave_one_out(batch.returns, batch.groups)
+            group_term = batch.relative(batch.returns - self._blend.expected_returns(batch, values))
         return self._blend.mix(critic_term, batch.per_decision(group_term))
 
     def compute_temperatures(self, batch: Batch) -> Tensor:
@@ -47,8 +53,7 @@ class DiceFTTrainer(AdapterTrainer):
         is_unsure = batch.scored.reference_entropy >= self.args.entropy_threshold
         heat = partition_tokens(is_unsure, batch.scored.scores.logprobs, self.args.token_partition)
         alpha = torch.lerp(low, high, heat.to(low))
-        pull = self._safeguard.pull * self._defaults.spreads(batch)
-        return (self.args.alpha_multiplier * alpha).clamp(min=pull).clamp(min=self._alpha_floor)
+        return (self.args.alpha_multiplier * alpha).clamp(min=self._alpha_floor)
 
     def compute_loss(self, decisions: Decisions) -> Tensor:
         """One loss per decision (eq. 22). It is called on a few decisions at a time, in no fixed order."""
@@ -60,9 +65,8 @@ class DiceFTTrainer(AdapterTrainer):
 
     def _terms(self, batch: Batch, values: Values) -> Terms:
         terms = super()._terms(batch, values)
-        if self._safeguard.evidence.is_found:  # before that, the team stays with its prior
-            terms = replace(terms, entropy_bonus=self.args.alpha_multiplier * self._defaults.entropy_bonus(batch))
-        return replace(terms, units=terms.alpha.new_tensor(self._defaults.units))
+        bonus = self.args.alpha_multiplier * self._defaults.entropy_bonus(batch)
+        return replace(terms, entropy_bonus=bonus, units=terms.alpha.new_tensor(self._defaults.units))
 
     def _lasting_temperatures(self, batch: Batch, terms: Terms, values: Values) -> Tensor:
         lasting = self._blend.lasting(batch, terms, values)
@@ -72,22 +76,31 @@ class DiceFTTrainer(AdapterTrainer):
         return self._defaults.value(name)
 
     def _scheduled(self) -> float:
-        return super()._scheduled() * self._defaults.warmth
+        return super()._scheduled() * self._defaults.rate_factor
 
     def _build(self) -> None:
-        self._defaults = AutoDefaults(self.args, self.state, self.task)
+        self._defaults = AutoDefaults(self.args, self.state)
         self._blend = Blend(self.args, self._defaults, lambda: self._critics)
+        for sentence in self.args.side_effects if self.distributed.is_main else ():
+            logger.warning(sentence)
         super()._build()
 
     def _make_parts(self) -> list[Part]:
+        self._start = copy_of(self._adapters.weights())
         return [
             self._defaults,
             self._blend,
-            FollowingReference(self._adapters, self._defaults, self._safeguard),
+            FollowingReference(self._adapters, self._defaults, self._start),
             TailAverage(self._adapters, self._defaults, self.state),
             BestResponseStop(self.args, self._blend, self._safeguard, self._stop),
             MirrorDiagnostics(self.args, self.state, self._adapters, self._play_held_out),
         ]
+
+    def _conclude(self) -> None:
+        super()._conclude()
+        if self._setting("kl_budget") == "auto":
+            gain = held_out_gain(self.result, self._held_out)
+            undo_harm(self.result, gain, self._adapters.weights(), self._start, self.distributed.is_main)
 
     def _needs_critics(self) -> bool:
         is_overridden = type(self).compute_advantages is not DiceFTTrainer.compute_advantages

@@ -25,13 +25,15 @@ FIXED: dict[str, Any] = {
     "target_kl": 0.05,
     "kl_budget": 0.3,
 }
+_OF_THE_TEMPERATURES = ("regularizer", "token_partition", "entropy_threshold", "advantage", "max_adaptive_alpha")
+_OF_THE_CRITIC = ("critic_learning_rate", "critic_steps", "mixer", "clusters", "advantage")
 
 
 @dataclass(kw_only=True)
 class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     """The settings of `DiceFTTrainer`, which trains the agents' adapters together.
 
-    A setting that is `auto` is chosen from the first batches, by how the agents' rewards are related and how widely
+    A setting that is `auto` is chosen from the rollouts, by how the agents' rewards are related and how widely
     they spread (docs/concepts/dice-ft.md#the-defaults). The log and the report say what was chosen.
     """
 
@@ -73,10 +75,9 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     """Which tokens take `alpha_high`. `entropy` follows `entropy_threshold`; `uniform`, `random` and
     `gradient_norm` put the same amount on other tokens."""
     reference_rate: Share | Auto = "auto"
-    """The share of the way to its agent that the reference moves per step, once the reward has shown a signal."""
+    """The share of the way to its agent that the reference moves per step."""
     choice_entropy: NonNegative | Auto = "auto"
-    """The weight of an entropy bonus on picks from a list, in the reward's units, once the reward has shown a
-    signal."""
+    """The weight of an entropy bonus on picks from a list, in the reward's units."""
     average_share: Share | Auto = "auto"
     """The trained team is the mean of the adapters over this last share of the steps. 0 ships the last step's."""
 
@@ -86,7 +87,7 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     group_weight: Ablation[Share | Auto | None] = None
     """The weight λ in an advantage of the comparison with the prompt's other rollouts. In a blend, 1 uses that
     alone and 0 the critic alone. `auto` falls from 1 toward 0.5 as far as the critic predicts fresh advantages.
-    `None` is `auto` if the mixer or the clusters are set; otherwise it is 1, and no critic is trained."""
+    `None` is 1, with no critic, unless a setting of the critic, the mixer or the clusters is given."""
     mixer: Ablation[bool | None] = None  # type: ignore[assignment]
     """Whether to learn the mixer, a small network that weighs each agent's part in the team's value. Without it
     every weight is 1, so α applies exactly. `None` learns it whenever a critic is trained."""
@@ -98,9 +99,9 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     kl_coef: NonNegative | Auto = "auto"
     """The weight in the loss of the KL to the policy that sampled the batch (β in the paper's table 14)."""
     kl_budget: Positive | Auto | None = "auto"  # type: ignore[assignment]
-    """`auto` rolls back harmful updates, holds the team near its reference until the reward has shown a signal, and
-    never ends a run. A number is a limit on the KL to the reference, in nats per token or choice, which only a
-    rising reward lifts (docs/concepts/dice-ft.md#the-kl-safeguard). `None` turns both off."""
+    """`auto` undoes what is shown to do harm, and never ends a run. A number is a limit on the KL to the reference,
+    in nats per token or choice, which only a rising reward lifts (docs/concepts/dice-ft.md#the-kl-safeguard).
+    `None` turns both off."""
 
     target_gap: NonNegative | None = None
     """Training stops once the metric `regularised_gap`, what an agent could still gain in the reward's units, stays
@@ -111,30 +112,52 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        alphas = self.alpha_low, self.alpha_high
-        partition = self.regularizer, self.token_partition, self.entropy_threshold
-        is_paper = self.advantage == "paper" or self.max_adaptive_alpha
-        if alphas != ("auto", "auto") or partition != ("reference", "entropy", 1.5) or is_paper:
-            self._fix("alpha_low", "alpha_high", "kl_coef", "reference_rate", "choice_entropy")
-            if any(low > high for low, high in zip(*map(self.per_agent, ("alpha_low", "alpha_high")), strict=True)):
+        for _, names in self._implications():
+            for name in names:
+                if getattr(self, name) == "auto":
+                    setattr(self, name, FIXED[name])
+        if self.alpha_low != "auto":
+            lows, highs = map(self.per_agent, ("alpha_low", "alpha_high"))
+            if any(low > high for low, high in zip(lows, highs, strict=True)):
                 raise UserError("alpha_low is above alpha_high. For one temperature, set both to it.")
-        if self.lr_scheduler_type != "auto":
-            self._fix("warmup_steps")
-        if (self.max_kl_budget, self.max_rollbacks) != (AdapterConfig.max_kl_budget, AdapterConfig.max_rollbacks):
-            self._fix("kl_budget")
 
     @property
     def blend(self) -> float | Auto:
         """`group_weight`, with `None` resolved."""
         if self.group_weight is not None:
             return self.group_weight
-        critic = self.critic_learning_rate, self.critic_steps
-        is_tuned = critic != (AdapterConfig.critic_learning_rate, AdapterConfig.critic_steps)
-        return (
-            "auto" if is_tuned or self.mixer is not None or self.clusters != 1 or self.advantage == "paper" else 1.0
-        )
+        return "auto" if self._changed(_OF_THE_CRITIC) else 1.0
 
-    def _fix(self, *names: str) -> None:
-        for name in names:
-            if getattr(self, name) == "auto":
-                setattr(self, name, FIXED[name])
+    @property
+    def side_effects(self) -> list[str]:
+        """In words, what the given settings change beyond what they name. Released recipes rely on it."""
+        if self.preset == "paper":
+            return []
+        sentences = []
+        for causes, names in self._implications():
+            fixed = [f"{name}={FIXED[name]}" for name in names if getattr(self, name) == FIXED[name]]
+            if fixed and names != ("warmup_steps",):  # a schedule that is named has no warm-up, as in TRL
+                sentences.append(
+                    f"With {' and '.join(causes)} set, `auto` stands for the paper's fixed values, and this run "
+                    f"has {', '.join(fixed)}. Give any of them another value to change it."
+                )
+        if self.group_weight is None and (causes := self._changed(_OF_THE_CRITIC)):
+            sentences.append(
+                f"With {' and '.join(causes)} set, the critic is trained and enters the advantages, as with "
+                "group_weight=auto. Set group_weight=1 to keep it out."
+            )
+        return sentences
+
+    def _implications(self) -> list[tuple[list[str], tuple[str, ...]]]:
+        """The settings that differ from their defaults, and those that are not `auto` for that reason."""
+        # An α comes last, since the others fix it.
+        of_alpha = self._changed(_OF_THE_TEMPERATURES) or self._changed(("alpha_low", "alpha_high"))
+        implications = [
+            (of_alpha, ("alpha_low", "alpha_high", "kl_coef", "reference_rate", "choice_entropy")),
+            (self._changed(("lr_scheduler_type",)), ("warmup_steps",)),
+            (self._changed(("max_kl_budget", "max_rollbacks")), ("kl_budget",)),
+        ]
+        return [(causes, names) for causes, names in implications if causes]
+
+    def _changed(self, names: tuple[str, ...]) -> list[str]:
+        return [name for name in names if getattr(self, name) != getattr(DiceFTConfig, name)]

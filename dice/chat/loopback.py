@@ -1,12 +1,13 @@
 """This process's own chat server, on which each run of a program has a key for as long as it lasts."""
 
 import asyncio
+import json
 import os
 import secrets
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
@@ -14,13 +15,15 @@ from typing import Any
 from starlette.requests import Request
 
 from dice.chat.endpoint import Backend, bearer_key, make_endpoint
-from dice.chat.protocol import ApiError
+from dice.chat.protocol import Answer, ApiError, ChatRequest, Response, parse
 
 _MAX_BODY_BYTES = 2**24
 _KEEP_ALIVE_SECONDS = 3600  # a framework's pooled connection must outlast an update of the weights
 _OPEN_FILES = 8192
 _FILES_A_ROLLOUT = 8  # both ends of a few connections
 _REFUSALS = 4  # of a key whose rollout has ended
+
+Recall = Callable[[ChatRequest], Answer | None]  # gives an answer that is known already, in any thread
 
 
 class Loopback:
@@ -47,7 +50,7 @@ class Loopback:
         threading.Thread(target=self.loop.run_until_complete, args=(serving,), daemon=True).start()
 
     @contextmanager
-    def client(self, backend: Backend, is_async: bool) -> Iterator[Any]:
+    def client(self, backend: Backend, is_async: bool, recall: Recall | None = None) -> Iterator[Any]:
         """An OpenAI client whose key reaches `backend` within this block. Its own calls need no socket."""
         _bypass_proxy()
         key, http, openai = f"dice-{secrets.token_urlsafe(24)}", self._http, self._openai
@@ -64,7 +67,10 @@ class Loopback:
         self._backends[key], self._keys_given = backend, self._keys_given + 1
         try:
             # The agents may take longer than the library's default timeout, which is no fault of the program's.
-            yield kind(base_url=self.url, api_key=key, http_client=carrier, max_retries=0, timeout=None)
+            client = kind(base_url=self.url, api_key=key, http_client=carrier, max_retries=0, timeout=None)
+            if recall:
+                _answer_at_once(client.chat.completions, recall, is_async)
+            yield client
         finally:
             del self._backends[key]
 
@@ -116,6 +122,28 @@ _one = cache(Loopback)
 def loopback() -> Loopback:
     with _starting:
         return _one()
+
+
+def _answer_at_once(completions: Any, recall: Recall, is_async: bool) -> None:
+    """A replay makes thousands of calls with known answers, and the way through HTTP would be most of its time."""
+    from openai.types.chat import ChatCompletion
+
+    create = completions.create
+
+    def known(keywords: dict[str, Any]) -> Any:
+        if keywords.get("stream") or any(name.startswith("extra_") for name in keywords):
+            return None
+        try:
+            request = parse(json.dumps(keywords).encode())
+        except (TypeError, ValueError, ApiError):  # the library has to convert it, or the endpoint to refuse it
+            return None
+        answer = recall(request)
+        return answer and ChatCompletion.model_validate(Response(request).whole(answer))
+
+    async def create_async(**keywords: Any) -> Any:
+        return known(keywords) or await create(**keywords)
+
+    completions.create = create_async if is_async else lambda **keywords: known(keywords) or create(**keywords)
 
 
 def listen(host: str, port: int) -> socket.socket:

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 MIN_DEVIATION = 0.1  # without a floor, the only success in a group has an advantage in the thousands
+_ROUNDING = 1e-13  # of a mean in float64
 
 
 def group_sums(values: Tensor, groups: Tensor) -> Tensor:
@@ -12,16 +13,32 @@ def group_sums(values: Tensor, groups: Tensor) -> Tensor:
     return values.new_zeros(int(groups.max()) + 1 if len(groups) else 0).index_add(0, groups, values)[groups]
 
 
-def _others_mean(values: Tensor, groups: Tensor) -> Tensor:
+def _others_mean(values: Tensor, groups: Tensor, rollouts: Tensor | None = None) -> Tensor:
+    """Without `rollouts`, each value is a rollout of its own."""
+    own = torch.arange(len(values))
+    if rollouts is not None:
+        own = (groups * len(values) + rollouts).unique(return_inverse=True)[1]
     counted, known = (~values.isnan()).to(values.dtype), values.nan_to_num()
-    others = group_sums(counted, groups) - counted
-    return torch.where(others > 0, (group_sums(known, groups) - known) / others, torch.nan)
+    others = group_sums(counted, groups) - group_sums(counted, own)
+    return torch.where(others > 0, (group_sums(known, groups) - group_sums(known, own)) / others, torch.nan)
 
 
 def leave_one_out(returns: Tensor, groups: Tensor) -> Tensor:
     """Each of the `returns` less the mean of the others in its group (by `groups`); 0 if NaN or alone."""
     exact = returns.cpu().double()  # so that equal returns give 0, not rounding noise for Adam to magnify
     return (exact - _others_mean(exact, groups.cpu())).nan_to_num().to(returns)
+
+
+def leave_rollout_out(returns: Tensor, rollouts: Tensor, places: Tensor, groups: Tensor) -> Tensor:
+    """`leave_one_out` where a rollout has several returns: those of the other `rollouts` are the baseline.
+
+    They are taken from the same place if another rollout reached it, and else from the whole group. A rollout's own
+    are never used, since one call can decide how many more there are and what those earn.
+    """
+    exact, rollouts = returns.cpu().double(), rollouts.cpu()
+    near, far = (_others_mean(exact, each.cpu(), rollouts) for each in (places, groups))
+    relative = (exact - torch.where(near.isnan(), far, near)).nan_to_num()
+    return torch.where(relative.abs() > _ROUNDING * exact.abs(), relative, 0).to(returns)
 
 
 def standardised_leave_one_out(returns: Tensor, groups: Tensor) -> Tensor:
@@ -32,11 +49,16 @@ def standardised_leave_one_out(returns: Tensor, groups: Tensor) -> Tensor:
     return (leave_one_out(exact, groups) / deviation).to(returns)
 
 
-def standardised(returns: Tensor, groups: Tensor) -> Tensor:
-    """GRPO's term: each of the `returns` less its group's mean (by `groups`), over its standard deviation."""
+def standardised(returns: Tensor, groups: Tensor, relative: Tensor | None = None) -> Tensor:
+    """GRPO's term: each of the `returns` less its group's mean (by `groups`), over its standard deviation.
+
+    `relative` has the returns less their baselines, as from `Batch.relative`. It is needed only if a rollout can
+    have several turns in a group.
+    """
     exact, groups = returns.cpu().double(), groups.cpu()
     count = group_sums((~exact.isnan()).double(), groups)
-    centred = (exact - group_sums(exact.nan_to_num(), groups) / count).nan_to_num()
+    relative = leave_one_out(exact, groups) if relative is None else relative.cpu().double()
+    centred = (relative * (count - 1) / count).nan_to_num()
     deviation = (group_sums(centred**2, groups) / (count - 1)).sqrt()
     return (centred / (deviation + 1e-4)).nan_to_num().to(returns)
 

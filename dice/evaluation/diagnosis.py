@@ -23,12 +23,15 @@ _MOST = 0.9
 
 
 def returns_of(episodes: Iterable[Episode]) -> dict[str, set[float]]:
-    """The different returns of each agent."""
+    """The different returns of each agent, and apart from those, the rewards of its single calls."""
     returns: dict[str, set[float]] = defaultdict(set)
     for episode in episodes:
         for agent in episode.steps[0].agent_rewards if episode.steps and not episode.failure else ():
             if not math.isnan(earned := math.fsum(step.agent_rewards[agent] for step in episode.steps)):
                 returns[agent].add(earned)
+        for call in episode.calls:
+            if call.has_own_reward and not math.isnan(call.reward):
+                returns[f"{call.agent}/calls"].add(call.reward)
     return returns
 
 

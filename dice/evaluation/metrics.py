@@ -22,7 +22,10 @@ def observe(episodes: Iterable[Episode]) -> dict[str, list[float]]:
             seen["program/failed"].append(bool(episode.failure))
             seen["program/calls"].append(len(episode.calls))
         for name, value in episode.metrics.items():
-            seen[f"environment/{name}"].append(value)
+            seen[f"{'metrics' if episode.is_program else 'environment'}/{name}"].append(value)
+        for call in episode.calls:
+            if call.has_own_reward:
+                seen[f"agents/{call.agent}/call_reward"].append(call.reward)
         for agent in episode.steps[0].agent_rewards if episode.steps else ():
             seen[f"agents/{agent}/reward"].append(sum(step.agent_rewards[agent] for step in episode.steps))
         for step in episode.steps:
@@ -40,7 +43,8 @@ def observe(episodes: Iterable[Episode]) -> dict[str, list[float]]:
 def accuracy_of(episode: Episode) -> float:
     """The team's score under the first reward function; in an environment `success`, or else the return."""
     by_function = episode.steps[0].rewards if episode.steps else {}
-    return next(iter(by_function.values()), episode.metrics.get("success", episode.reward))
+    success = episode.reward if episode.is_program else episode.metrics.get("success", episode.reward)
+    return next(iter(by_function.values()), success)
 
 
 def pooled_means(parts: Iterable[Observations]) -> dict[str, float]:

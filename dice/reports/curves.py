@@ -38,6 +38,7 @@ LEARNING = (
     Panel("Agents agree", _trained_and_held_out("agreement")),
     Panel("Share of rollouts whose program failed", _trained_and_held_out("program/failed")),
     Panel("Model calls in a rollout", _trained_and_held_out("program/calls")),
+    Panel("The program's own metrics", {"metrics/*": "*"}),
     Panel("Loss", {"loss": ""}),
     Panel("Gradient norm, before clipping", {"grad_norm": "", "field_error/optimisation": ""}, has_spikes=True),
 )
@@ -54,6 +55,7 @@ STABILITY = (
 )
 AGENTS = (
     Panel("Each agent's reward", {"agents/*/reward": "*"}),
+    Panel("The rewards of each agent's single calls", {"agents/*/call_reward": "*"}),
     Panel("Each agent's weight in the mixer", {"agents/*/mixer_weight": "*"}, idle=1),
     Panel("Controls", {"controls/*": "*"}),
     Panel("Tokens in an answer", {"completion_length": ""}),

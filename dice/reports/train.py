@@ -35,7 +35,8 @@ _STABILITY = "Dashed lines are the levels that the DICE paper judges a run by."
 def fill(page: Page, run: Run) -> None:
     no_signal, *example = run.result.get("no_signal", "").split("\n")
     readings = verdicts.improvement, verdicts.failures, verdicts.alarms, verdicts.stability, verdicts.cost
-    page.answer(*filter(None, [no_signal, *(read(run) for read in readings)]))
+    undone = (run.result.get("undone") or {}).get("summary")
+    page.answer(*filter(None, [no_signal, undone, *(read(run) for read in readings)]))
     if example:
         parts = (line.partition(":") for line in example)
         page.transcript("One of the rollouts", [(a.strip(), b.strip()) for a, _, b in parts], is_open=True)
@@ -44,6 +45,7 @@ def fill(page: Page, run: Run) -> None:
     if after := run.result.get("after"):
         labels = {key: label for key, label in _SCORES.items() if after.get(key) is not None}
         labels |= {key: f"Environment: {key.partition('/')[2]}" for key in after if key.startswith("environment/")}
+        labels |= {key: f"Program: {key.partition('/')[2]}" for key in after if key.startswith("metrics/")}
         labels |= {key: f"Exact: {key.partition('/')[2]}" for key in verdicts.exact_scores(run)}
         rows = [[label, *(score(run, moment, key) for moment in _MOMENTS)] for key, label in labels.items()]
         page.table(["Held out, greedy", "Before", "After"], rows)

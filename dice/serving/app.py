@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import asdict
 from functools import partial
@@ -135,17 +135,23 @@ class _Service:
         for run in runs:
             if cause := run.fault or (run.refusal if run.failure else None):  # it has a status of its own
                 raise cause
-            if run.failure or not isinstance(run.returned, str):
-                kind = type(run.returned).__name__
-                reason = (
-                    run.failure
-                    or f"The program returned a {kind}. To be served, it must return its answer as text."
-                )
-                logger.error("%s", printable(reason))
-                raise ApiError(500, "The program failed to answer. The server's log has the cause.")
+        answers = list(map(_answer_of, runs))
         usage = Usage.total(call.completion for run in runs for call in run.calls)
-        choices = [choice_among(run.returned, [call.completion for call in run.calls]) for run in runs]
+        choices = [
+            choice_among(answer, [call.completion for call in run.calls])
+            for answer, run in zip(answers, runs, strict=True)
+        ]
         return Answer(choices, **asdict(usage))
+
+
+def _answer_of(run: ProgramRun) -> str:
+    """Whatever a program returns beside its answer is for training, and cannot fail a request."""
+    answer = run.returned.get("answer") if isinstance(run.returned, Mapping) else run.returned
+    if isinstance(answer, str) and not run.failure:
+        return answer
+    mend = "To be served, it must return its answer as text, alone or as `answer` in a dict."
+    logger.error("%s", printable(run.failure or f"The program returned a {type(run.returned).__name__}. {mend}"))
+    raise ApiError(500, "The program failed to answer. The server's log has the cause.")
 
 
 def _queue_full() -> ApiError:

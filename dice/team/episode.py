@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from uuid import uuid4
 
+from dice.chat.protocol import Answer
 from dice.control.candidates import Pick
 from dice.engine.decoding.text import flatten
 from dice.engine.records import Completion, Prompt, Request, Sampling, Tokens
@@ -30,6 +31,10 @@ class Call:
     version: int | None = None  # in training, the number of steps that its adapter had behind it
     reward: float = math.nan  # NaN if no reward function judged it
     credit: float = math.nan  # what it is trained on
+    # The rest are a program's.
+    has_own_reward: bool = False
+    place: str = ""  # what it asked, and how often its rollout had asked that. Other rollouts may reach it too
+    answer: Answer | None = field(default=None, repr=False, compare=False)  # as the program was given it
 
     @property
     def prompt(self) -> Prompt:
@@ -49,7 +54,8 @@ class Call:
 class Turn:
     """One agent's calls in one step, which share a reward. The last is its answer.
 
-    Any before that are its tool calls, its rounds of a debate, or its other calls in a program.
+    Any before that are its tool calls, its rounds of a debate, or its other calls in a program. Where a program's
+    calls are credited one by one, each is a turn.
     """
 
     calls: list[Call]
@@ -57,6 +63,7 @@ class Turn:
     value: float = 0.0  # the critic's, when the aggregation asks for it
     exchange: list[dict[str, Any]] = field(default_factory=list)  # its messages and its tools', if it called any
     workspace: Workspace | None = field(default=None, repr=False, compare=False)
+    place: str = ""  # its call's, if that is credited alone
 
     @property
     def agent(self) -> str:
@@ -149,9 +156,9 @@ class Episode:
         row: The row of data that it was played on.
         group: A number that the rollouts of one prompt share.
         steps: What happened, each with its `turns`, its `outcome` and its rewards.
-        metrics: What the environment reported.
+        metrics: What the environment or the program reported.
         calls: Every call to an agent, each with its `agent`, `prompt`, `completion`, `reward` and `credit`. A
-            program's are in the order of the replies, and its one step has a turn for each agent.
+            program's are in the order of the replies, and it has one step.
         failure: What went wrong, if a program failed.
         is_program: Whether a program made the calls.
         overflow: What went wrong, if it went without a reply because a prompt outgrew the model's context.
@@ -204,7 +211,8 @@ class Episode:
             for agent, reward in step.agent_rewards.items():
                 own[agent] = reward + discount * own[agent]
             for turn in step.turns:
-                turn.credit = math.nan if is_spoilt else own[turn.agent]
+                credit = turn.reward if self.is_program else own[turn.agent]
+                turn.credit = math.nan if is_spoilt else credit
 
     def rounds(self) -> list[list[Step]]:
         """Runs of steps in which nobody moves twice: one step if all move at once, a lap in a game of turns."""

@@ -19,6 +19,12 @@ from dice.terminal import counted, duration, table
 logger = logging.getLogger(__name__)
 
 _SENSITIVE = 0.1  # the paper gives no figure
+_WORTH_RECOMBINING = 0.25
+_RECOMBINE = (
+    "recombined_credit=true should help: in {:.0%} of the rollouts, one reward judges several calls that other "
+    "rollouts answered differently. It needs no more model calls, but it runs the program and its tools many times "
+    "more, so leave it off if they cost money or change anything."
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -118,6 +124,8 @@ def describe(result: dict[str, Any]) -> str:
         f"It took {duration(trial['step_seconds'])} {_place(trial['device'], 1)}, so a run of "
         f"{counted(trial['max_steps'], 'step')} takes about {duration(trial['run_seconds'])}."
     )
+    if (share := trial.get("recombinable") or 0) >= _WORTH_RECOMBINING:
+        lines += ["", textwrap.fill(_RECOMBINE.format(share), 116)]
     found = trial["checklist"]
     lines += [
         "",

@@ -18,7 +18,15 @@ from dice.team.storage.saved import read_team, saved_settings
 from dice.team.task_keys import Data, TaskKeys
 
 # The start of the names of each method's config and trainer.
-METHODS = {"dice-ft": "DiceFT", "dice-pc": "DicePC", "grpo": "GRPO", "dapo": "DAPO", "ppo": "PPO"}
+METHODS = {
+    "dice-ft": "DiceFT",
+    "dice-pc": "DicePC",
+    "grpo": "GRPO",
+    "dapo": "DAPO",
+    "gspo": "GSPO",
+    "cispo": "CISPO",
+    "ppo": "PPO",
+}
 _BATCH = "Set prompts_per_step and num_generations; micro_batch_tokens bounds the memory."
 # What TRL's commands, and habit, call our keys.
 _HINTS = {"batch_size": _BATCH, "bs": _BATCH, "epochs": "Set max_steps.", "use_peft": "Adapters are always used."}
@@ -49,7 +57,8 @@ class Recipe(TaskKeys):
     """A model, a PEFT adapter or a trained team, by hub id or folder (docs/guides/models.md). DICE-PC also takes a
     server."""
     method: str = "dice-ft"
-    """`dice-ft`, `dice-pc`, `grpo`, `dapo` or `ppo` (docs/guides/training.md#methods), or a trainer of your own as
+    """`dice-ft`, `dice-pc`, `grpo`, `dapo`, `gspo`, `cispo` or `ppo` (docs/guides/training.md#methods), or a
+    trainer of your own as
     `mine.py:MyTrainer` (docs/guides/extending.md)."""
     peft: dict[str, Any] = field(default_factory=dict)
     """Fields of PEFT's `LoraConfig`. By default `r` is 16 and `lora_alpha` is 32."""

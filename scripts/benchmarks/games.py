@@ -42,20 +42,42 @@ BARE = {"coordinator": False, "max_history_length": 0, "max_stream_length": 0, "
 QUIET = {"eval_episodes": 0, "save_steps": 10**6, "disable_tqdm": True}
 
 
-def base_model(seed: int) -> Any:
+def base_model(seed: int, words: Sequence[str] = VOCABULARY) -> Any:
     torch.manual_seed(seed)
     sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4}
-    tokens = {"vocab_size": len(VOCABULARY), "eos_token_id": 0, "pad_token_id": 0, "bos_token_id": None}
+    tokens = {"vocab_size": len(words), "eos_token_id": 0, "pad_token_id": 0, "bos_token_id": None}
     settings: dict[str, Any] = {**sizes, **tokens, "initializer_range": 0.15}
     return LlamaForCausalLM(LlamaConfig(**settings)).eval()
+
+
+def tokenizer_of(words: Sequence[str], chat_template: str | None = None) -> PreTrainedTokenizerFast:
+    core = Tokenizer(models.WordLevel({word: i for i, word in enumerate(words)}, unk_token="<unk>"))
+    core.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    special = {"eos_token": "<eos>", "pad_token": "<eos>"}
+    return PreTrainedTokenizerFast(tokenizer_object=core, chat_template=chat_template, **special)
+
+
+def small_lora() -> LoraConfig:
+    return LoraConfig(r=8, lora_alpha=16, target_modules="all-linear")
+
+
+def read_variant(variant: str) -> tuple[str, dict[str, Any]]:
+    method, *pairs = variant.split()
+    return method, {key: yaml.safe_load(value) for key, value in (pair.split("=") for pair in pairs)}
+
+
+def quieten() -> None:
+    """For a process that makes many tiny runs."""
+    logging.disable(logging.WARNING)
+    torch.set_num_threads(1)
+    gc.freeze()  # so that the collector does not walk all of torch between tiny steps
+    gc.set_threshold(50_000)
 
 
 def train(game: type[SmallGame], method: str, seed: int, settings: dict[str, Any]) -> tuple[Policy, dict[str, Any]]:
     """The saved team's policy, read through plain PEFT, and the run's result."""
     settings = dict(settings)
     unit, base = settings.pop("unit", 1), settings.pop("base", 0)
-    words = Tokenizer(models.WordLevel({word: i for i, word in enumerate(VOCABULARY)}, unk_token="<unk>"))
-    words.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
     kind: Any = DiceFTTrainer if method == "dice-ft" else GRPOTrainer
     with tempfile.TemporaryDirectory() as folder, patch("dice.trainers.base.write_report"):  # plots take longest
         run = {"output_dir": folder, "seed": seed, "num_agents": game.players, "max_steps": game.steps}
@@ -63,8 +85,8 @@ def train(game: type[SmallGame], method: str, seed: int, settings: dict[str, Any
             base_model(base),
             args=kind.config_class(**{**SIZES, **BARE, **QUIET, **run, **settings}),
             environment=partial(game, unit),
-            peft_config=LoraConfig(r=8, lora_alpha=16, target_modules="all-linear"),
-            processing_class=PreTrainedTokenizerFast(tokenizer_object=words, eos_token="<eos>", pad_token="<eos>"),
+            peft_config=small_lora(),
+            processing_class=tokenizer_of(VOCABULARY),
         )
         result = trainer.train().metrics
         agents = [
@@ -100,8 +122,7 @@ def with_partners(game: type[SmallGame], policies: Sequence[Policy]) -> list[flo
 
 
 def study(name: str, variant: str, seeds: range) -> dict[str, Any]:
-    game, (method, *pairs) = GAMES[name], variant.split()
-    settings = {key: yaml.safe_load(value) for key, value in (pair.split("=") for pair in pairs)}
+    game, (method, settings) = GAMES[name], read_variant(variant)
     settings = {**TUNED[name], **settings} if method == "grpo-tuned" else settings
     policies, results = zip(*(train(game, method, seed, settings) for seed in seeds), strict=True)
     scores = [round(game.score(policy), 3) for policy in policies]
@@ -119,15 +140,12 @@ def study(name: str, variant: str, seeds: range) -> dict[str, Any]:
 
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--games", nargs="+", choices=GAMES, default=list(GAMES))
+    parser.add_argument("--games", nargs="+", choices=GAMES, default=list(GAMES)[:5])
     parser.add_argument("--variants", nargs="+", default=["dice-ft", "grpo", "grpo-tuned"])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=100)
     options = parser.parse_args()
-    logging.disable(logging.WARNING)
-    torch.set_num_threads(1)
-    gc.freeze()  # so that the collector does not walk all of torch between tiny steps
-    gc.set_threshold(50_000)
+    quieten()
     for variant in options.variants:
         for name in options.games:
             print(

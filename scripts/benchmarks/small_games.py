@@ -1,4 +1,4 @@
-"""Five small games in which agents affect each other, and the exact score of a trained team in each.
+"""Five small games in which agents affect each other, two trials of the paper's parts, and their exact scores.
 
 The players are LoRA agents on a tiny random Llama. A `policy(agent, text, options)` gives their chances.
 """
@@ -157,6 +157,45 @@ class Crowd(SmallGame):
         return fmean(_likeliest(policy, agent, f"see {thing}", WORDS) == word for agent, (thing, word) in cases)
 
 
+class VisibleLuck(SmallGame):
+    """A coin that the agent can see pays 0 or 5, and its own pick pays 1. The score is the chance of that pick."""
+
+    steps, players = 25, 1
+
+    def deal(self, chance: random.Random) -> Seen:
+        self.is_lucky = random.random() < 0.5  # not from the seed, which the rollouts of a prompt share
+        return {self.agents[0]: Observation(f"{'JK'[self.is_lucky]} go", WORDS)}
+
+    def step(self, moves: Mapping[str, str]) -> Transition:
+        [move] = moves.values()
+        return self.ends(5 * self.is_lucky + (move == WORDS[self.is_lucky]))
+
+    @classmethod
+    def score(cls, policy: Policy) -> float:
+        return fmean(policy(0, f"{'JK'[luck]} go", WORDS)[luck] for luck in range(2))
+
+
+class WidePicks(SmallGame):
+    """Two agents each name a thing among 16 words, for a reward each. The score is the chance of being right."""
+
+    steps = 30
+    options = VOCABULARY[-16:]
+
+    def deal(self, chance: random.Random) -> Seen:
+        self.shown = [chance.randrange(4) for _ in self.agents]
+        return {
+            a: Observation(f"see {THINGS[i]}", self.options) for a, i in zip(self.agents, self.shown, strict=True)
+        }
+
+    def step(self, moves: Mapping[str, str]) -> Transition:
+        return self.ends(*(moves[a] == WORDS[i] for a, i in zip(self.agents, self.shown, strict=True)))
+
+    @classmethod
+    def score(cls, policy: Policy) -> float:
+        cases = product(range(cls.players), zip(THINGS, WORDS, strict=True))
+        return fmean(policy(a, f"see {thing}", cls.options)[cls.options.index(word)] for a, (thing, word) in cases)
+
+
 def _likeliest(policy: Policy, agent: int, text: str, options: Sequence[str]) -> str:
     chances = policy(agent, text, options)
     return options[chances.index(max(chances))]
@@ -168,4 +207,6 @@ GAMES: dict[str, type[SmallGame]] = {
     "signal": Signalling,
     "stakes": HiddenStakes,
     "crowd": Crowd,
+    "luck": VisibleLuck,
+    "wide": WidePicks,
 }

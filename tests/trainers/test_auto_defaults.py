@@ -1,6 +1,8 @@
 """DICE-FT's defaults where agents affect each other. scripts/benchmarks/games.py measures them over many seeds."""
 
 import logging
+import random
+import re
 import shutil
 from dataclasses import asdict
 from functools import partial
@@ -12,13 +14,15 @@ import torch
 from peft import PeftModel
 from transformers import TrainerCallback, get_scheduler
 
-from dice import UserError
+from dice import Observation, Transition, UserError
 from dice.engine.records import Request
 from dice.trainers import DiceFTConfig, DiceFTTrainer, GRPOTrainer
 from dice.trainers.components.cycle_detection import describe_path
+from dice.trainers.components.reward_stats import RewardStats
 from dice.trainers.dice_ft_config import FIXED
-from tests import games, tiny
+from tests import games, programs, tiny
 from tests.environments import Pennies, Signal
+from tests.programs import say, score
 from tests.runs.test_formats import FORMAT_1, RUNS
 from tests.training import adapter_weights, letters, metrics, trainer
 
@@ -51,7 +55,6 @@ def test_a_zero_sum_game_ends_near_its_equilibrium_where_grpo_circles(caplog):
 def test_the_rewards_unit_changes_nothing():
     def trained(unit):
         made = trainer(environment=partial(Lopsided, unit), max_steps=4, overwrite=True, **GAME)
-        made._safeguard.evidence.is_found = True
         made.train()
         return adapter_weights(made)
 
@@ -79,9 +82,65 @@ def test_the_kind_of_task_is_read_from_the_rewards(task, kind):
     assert made.team.critic is None and len(made.optimizer.param_groups) == 1
 
 
+async def sometimes(row, client):
+    draft = await say(client, "solver", row["prompt"])
+    return score(await say(client, "checker", f"a {draft}") if len(draft) % 3 == 0 else draft)
+
+
+async def both(row, client):
+    return {agent: score(await say(client, agent, row["prompt"])) for agent in ("solver", "checker")}
+
+
+async def together(row, client):
+    return sum((await both(row, client)).values())
+
+
+async def rivals(row, client):
+    lead = float.__sub__(*(await both(row, client)).values())
+    return {"solver": lead, "checker": -lead}
+
+
+@pytest.mark.parametrize(
+    ("program", "recombined", "alignment"),
+    [(sometimes, False, 1), (together, True, 1), (both, False, 0), (rivals, False, -1)],
+)
+def test_a_programs_alignment_is_that_of_its_rewards(program, recombined, alignment):
+    made = programs.trainer(program, recombined_credit=recombined, max_steps=3)
+    assert made.train().metrics["defaults"]["alignment"] == alignment
+
+
+@pytest.mark.parametrize(("correlation", "alignment"), [(0.6, 0.6), (0, 0), (-0.25, -0.5), (-0.7, -1)])
+def test_alignment_comes_by_degree(correlation, alignment):
+    assert RewardStats(moments=[[correlation, 1, 1, 1e6]] * 2).alignment == pytest.approx(alignment, abs=0.01)
+    assert RewardStats(moments=[[correlation, 1, 1, 10]] * 2).alignment == 0  # too few rollouts to tell
+
+
+@pytest.mark.parametrize("place", [0, 5])
+def test_one_wild_batch_hardly_moves_the_spread(place):
+    recent = [[0.25]] * 40
+    recent.insert(place, [1e4])
+    assert RewardStats(recent).spread(0) == pytest.approx(0.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        ({"entropy_threshold": 1.6}, "With entropy_threshold set, .* reference_rate=0"),
+        ({"critic_steps": 5}, "With critic_steps set, the critic is trained"),
+        ({"max_rollbacks": 9}, "With max_rollbacks set, .* kl_budget=0.3"),
+        ({"critic_steps": 5, "group_weight": 1}, None),
+        ({"preset": "paper"}, None),
+        ({}, None),
+    ],
+)
+def test_a_setting_that_changes_more_than_it_names_says_so(settings, said, caplog):
+    trainer(**settings)
+    assert re.search(said, caplog.text) if said else "With " not in caplog.text
+
+
 @pytest.mark.parametrize(
     ("task", "multiple"),
-    [({}, 0.375), ({"choices": ["a", "p"]}, 1.25), ({"alpha_low": 0.2, "alpha_high": 0.2}, None)],
+    [({}, 0.1), ({"choices": ["a", "p"]}, 1.25), ({"alpha_low": 0.2, "alpha_high": 0.2}, None)],
 )
 def test_partners_free_text_gets_less_alpha_than_their_picks_unless_it_is_given(task, multiple):
     seen = []
@@ -105,7 +164,7 @@ def test_the_kl_is_to_a_moving_average_and_the_saved_team_is_the_tails_mean():
             history.append(adapter_weights(made, "agent_0"))
 
     made = trainer(environment=Lopsided, max_steps=8, callbacks=[Record()], **GAME)
-    reference, made._safeguard.evidence.is_found = adapter_weights(made, "agent_0"), True
+    reference = adapter_weights(made, "agent_0")
     made.train()
     torch.testing.assert_close(adapter_weights(made, "agent_0"), torch.stack(history[4:]).mean(0))
     assert games.chance_of_left(made.team.engine, "agent_0", "a") == pytest.approx(saved_chance_of_left("agent_0"))
@@ -128,7 +187,6 @@ def test_a_game_resumes_exactly():
     settings = {"environment": Lopsided, "max_steps": 9, "stability_steps": 1, **GAME}
     whole, first = trainer(output_dir="whole", **settings), trainer(callbacks=[Stop()], **settings)
     for made in (whole, first):
-        made._safeguard.evidence.is_found = True  # so that the reference follows from the start
         made.train()
     assert Path("out/checkpoints/step-000007/reference.safetensors").stat().st_size > 1000
     resumed = trainer(**settings)
@@ -171,12 +229,35 @@ def test_schedules_and_betas_are_transformers(name, options):
         trainer(lr_scheduler_type="cosine_with_min_lr")
 
 
-def test_a_critic_whose_q_equals_its_v_gets_no_weight():
-    made = trainer(max_steps=10, group_weight="auto")
-    for head in made.team.critic.heads:
-        head.gain.weight.requires_grad_(False)
-    made.train()
+def test_a_critic_that_cannot_learn_gets_no_weight():
+    trainer(max_steps=4, group_weight="auto", critic_learning_rate=0).train()
     assert metrics()[-1]["group_weight"] == 1
+
+
+class Luck:
+    """What the agent is shown pays 0 or 20, and its own pick 1."""
+
+    def reset(self, row, agents, seed):
+        self.is_lucky = random.random() < 0.5
+        return {"agent_0": Observation("ab"[self.is_lucky], games.CHOICES)}
+
+    def step(self, moves):
+        return Transition(reward=20 * self.is_lucky + (moves["agent_0"] == "left"))
+
+
+def test_the_critic_soon_takes_visible_luck_out_of_the_advantages():
+    errors = []
+
+    class Watched(DiceFTTrainer):
+        def compute_advantages(self, batch, values):
+            own = batch.returns.new_tensor([turn.completion.text == "left" for turn in batch.turns])
+            found = super().compute_advantages(batch, values)
+            errors.append((found - batch.relative(own)).square().mean().sqrt().item())
+            return found
+
+    settings = {"num_agents": 1, "max_steps": 10, "num_generations": 8, "learning_rate": 0}
+    trainer(kind=Watched, environment=Luck, group_weight="auto", **settings).train()
+    assert errors[0] > 8 and errors[-1] < 0.7 and metrics()[-1]["group_weight"] < 0.9
 
 
 def test_a_hook_that_reads_the_critic_gets_one():

@@ -6,17 +6,33 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import TrainerCallback
 
 from dice.equilibrium.advantages import generalised
-from dice.trainers import DAPOTrainer, GRPOTrainer, PPOTrainer
+from dice.trainers import CISPOTrainer, DAPOTrainer, GRPOTrainer, GSPOTrainer, PPOTrainer
 from tests import tiny, training
 from tests.training import ROWS, letters, metrics, trainer
 
+SEQUENCES = {"loss_type": "grpo", "importance_sampling_level": "sequence"}
 
-@pytest.mark.parametrize("beta", [0, 0.04])
-def test_the_grpo_loss_and_gradient_are_trls(beta, tmp_path):
+
+@pytest.mark.parametrize(
+    ("kind", "ours", "trls"),
+    [
+        (GRPOTrainer, {}, {"loss_type": "grpo"}),
+        (GRPOTrainer, {"beta": 0.04}, {"loss_type": "grpo", "beta": 0.04}),
+        (GSPOTrainer, {}, {**SEQUENCES, "epsilon": 3e-4, "epsilon_high": 4e-4}),
+        (GSPOTrainer, {"epsilon": 0.1, "epsilon_high": None}, {**SEQUENCES, "epsilon": 0.1}),
+        (CISPOTrainer, {}, {"loss_type": "cispo", "epsilon_high": 5.0}),
+        (
+            CISPOTrainer,
+            {"epsilon_high": 0.1, "beta": 0.04},
+            {"loss_type": "cispo", "epsilon_high": 1.1, "beta": 0.04},
+        ),
+    ],
+)
+def test_the_loss_and_gradient_are_trls(kind, ours, trls, tmp_path):
     """On the second pass over a batch, so that importance ratios differ from 1 and some are clipped."""
     passes = []
 
-    class Recording(GRPOTrainer):
+    class Recording(kind):
         def compute_advantages(self, batch, values):
             self.batch = batch
             return super().compute_advantages(batch, values)
@@ -29,7 +45,7 @@ def test_the_grpo_loss_and_gradient_are_trls(beta, tmp_path):
             )
 
     settings = {"num_agents": 1, "max_steps": 1, "num_minibatches": 1, "num_iterations": 2, "max_grad_norm": 99}
-    made = trainer(kind=Recording, beta=beta, callbacks=[Gradients()], peft_config=tiny.lora(), **settings)
+    made = trainer(kind=Recording, callbacks=[Gradients()], peft_config=tiny.lora(), **settings, **ours)
     made.train()
     (old, _), (new, grads) = passes
     spans = [turn.completion.span for turn in made.batch.turns]
@@ -49,10 +65,11 @@ def test_the_grpo_loss_and_gradient_are_trls(beta, tmp_path):
         "completion_mask": padded([[1] * len(s.tokens) for s in spans]),
         "advantages": ((rewards - rewards.mean(1, True)) / (rewards.std(1, keepdim=True) + 1e-4)).flatten(),
         "old_per_token_logps": logprobs(old),
+        "num_items_in_batch": torch.tensor(sum(len(s.tokens) for s in spans)),
         "ref_per_token_logps": logprobs(tiny.model()),
     }
     plain = {"use_cpu": True, "bf16": False, "gradient_checkpointing": False, "report_to": "none"}
-    config = trl.GRPOConfig("trl", loss_type="grpo", beta=beta, **plain)
+    config = trl.GRPOConfig("trl", **plain, **trls)
     theirs = trl.GRPOTrainer(new, letters, config, Dataset.from_list(ROWS), processing_class=tiny.tokenizer())
     loss = theirs.compute_loss(new.eval(), batch)
     loss.backward()
@@ -63,7 +80,7 @@ def test_the_grpo_loss_and_gradient_are_trls(beta, tmp_path):
             torch.testing.assert_close(grads[key.replace("default", "agent_0")], weight.grad, atol=1e-5, rtol=1e-3)
 
 
-@pytest.mark.parametrize("kind", [GRPOTrainer, DAPOTrainer, PPOTrainer])
+@pytest.mark.parametrize("kind", [GRPOTrainer, DAPOTrainer, GSPOTrainer, CISPOTrainer, PPOTrainer])
 def test_independent_agents_learn_and_resume(kind):
     trainer(kind=kind, max_steps=4, num_generations=8).train()
     trainer(kind=kind, max_steps=14, num_generations=8).train(resume_from_checkpoint=True)

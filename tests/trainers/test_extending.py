@@ -13,21 +13,30 @@ from transformers import TrainerCallback
 
 from dice import UserError
 from dice.recipes.cli import main
-from dice.trainers import AdapterTrainer, DAPOTrainer, DiceFTTrainer, DicePCTrainer, GRPOTrainer
+from dice.trainers import (
+    AdapterTrainer,
+    CISPOTrainer,
+    DAPOTrainer,
+    DiceFTTrainer,
+    DicePCTrainer,
+    GRPOTrainer,
+    GSPOTrainer,
+)
 from tests import tiny
 from tests.training import adapter_weights, letters, metrics, trainer
 
 pytestmark = pytest.mark.layers(1)
 
 
-def test_dapo_uses_only_public_names():
-    tree = ast.parse(inspect.getsource(inspect.getmodule(DAPOTrainer)))
+@pytest.mark.parametrize("kind", [DAPOTrainer, GSPOTrainer, CISPOTrainer])
+def test_the_example_methods_use_only_public_names(kind):
+    tree = ast.parse(inspect.getsource(inspect.getmodule(kind)))
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and "dice" in node.module]
     assert imports and all(
         name.name in import_module(node.module).__all__ for node in imports for name in node.names
     )
     private = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and node.attr[0] == "_"}
-    assert private <= vars(DAPOTrainer).keys()
+    assert private <= vars(kind).keys()
 
 
 def test_a_method_is_three_functions_and_its_hooks_keep_their_released_names():

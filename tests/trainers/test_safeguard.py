@@ -1,18 +1,20 @@
 import random
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm, ttest_rel
 from transformers import TrainerCallback
 
 from dice import Team
 from dice.trainers import GRPOTrainer
 from dice.trainers.components.kl_budget import AutoBudget, KLBudget
-from dice.trainers.components.learning_signal import Evidence, has_risen, is_clear_gain
+from dice.trainers.components.learning_signal import Evidence, has_risen, held_out_gain
 from dice.trainers.components.snapshot import capture
 from tests import tiny
-from tests.training import adapter_weights, letters, metrics, trainer
+from tests.training import ROWS, adapter_weights, letters, metrics, trainer
 
 pytestmark = pytest.mark.layers(1)
 
@@ -22,11 +24,37 @@ def noise(completions):
 
 
 @pytest.mark.parametrize("settings", [{}, {"paid_by": "team_answer", "learning_rate": 0.03}])
-def test_on_pure_noise_the_team_stays_near_its_reference_and_says_so(settings, caplog):
-    made = trainer(noise, max_steps=40, **settings)
-    result = made.train().metrics
-    assert result["steps"] == 40 and "no signal" in result["no_signal"] and "no signal" in caplog.text
-    assert not made.team.engine.network.references and np.mean([row["kl"] for row in metrics()[-10:]]) < 0.3
+def test_on_pure_noise_the_run_says_so_and_ends_no_worse_on_held_out_rows(settings, caplog):
+    rows = [{"prompt": f"{a} {b}"} for a in "abcd" for b in "efgh"]
+    untrained = trainer(**settings).team.generate([row["prompt"] for row in rows])
+    held_out = [{**row, "first": reply.answer} for row, reply in zip(rows, untrained, strict=True)]
+
+    def reward(completions, first=None):
+        """On the held-out rows, any change is for the worse."""
+        return noise(completions) if first is None else list(map(float, map(str.__eq__, completions, first)))
+
+    made = trainer(reward, max_steps=20, eval_dataset=held_out, **settings)
+    start, result = adapter_weights(made), made.train().metrics
+    assert result["steps"] == 20 and "no signal" in result["no_signal"] and "no signal" in caplog.text
+    assert result["undone"]["scores"]["reward"] < 1 == result["after"]["reward"] == made.evaluate()["eval_reward"]
+    assert "saved as it began" in caplog.text and "saved as it began" in Path("out/report.html").read_text()
+    for folder, is_start in (("out", True), ("out/checkpoints/step-000020", False)):
+        made.team = Team.from_pretrained(folder, tiny.model(), device="cpu")
+        assert torch.equal(adapter_weights(made), start) == is_start
+
+
+def test_a_team_is_not_held_back_for_lack_of_a_signal(monkeypatch):
+    monkeypatch.setattr(Evidence, "z", 0.0)
+    result = trainer(letters, max_steps=20, num_generations=8, eval_dataset=ROWS).train().metrics
+    assert metrics()[-1]["kl"] > 0.4 and not result["rollbacks"] and not {"no_signal", "undone"} & result.keys()
+
+
+def test_the_rate_falls_for_two_long_strides_in_a_row_and_not_for_one():
+    budget, scales = AutoBudget(10), []
+    for kl in (0.01, 0.9, 0.01, 0.2, 0.2, float("nan"), 50):
+        budget.note_stride(kl)
+        scales.append(budget.lr_scale)
+    assert scales == pytest.approx([1, 1, 1, 1, 0.5**0.5, 0.5**0.5, 0.5**1.5])
 
 
 def test_a_run_whose_reward_rose_is_not_said_to_have_no_signal(monkeypatch):
@@ -47,12 +75,21 @@ def test_nor_is_one_that_clearly_gained_on_held_out_rows(gain, is_reported, monk
     assert ("no_signal" in made.train().metrics) == is_reported
 
 
-@pytest.mark.parametrize("unit", [0.01, 100])
-def test_noise_is_rarely_taken_for_a_gain(unit):
-    draw = np.random.default_rng(0)
-    runs = unit * draw.normal(size=(2000, 20, 16)).mean(2)
-    gains = unit * np.subtract(*draw.normal(size=(2, 2000, 60)).mean(2))
-    assert sum(is_clear_gain(gain, 60, run.tolist(), 16) for gain, run in zip(gains, runs, strict=True)) <= 50
+@pytest.mark.parametrize("rows", [4, 60])
+def test_noise_is_rarely_taken_for_a_gain_on_held_out_rows(rows):
+    runs = np.random.default_rng(0).normal(size=(1000, 2, rows)).tolist()
+    assert sum(held_out_gain({"before": {}}, {"before": then, "after": now}) > 2 for then, now in runs) <= 35
+
+
+def test_twenty_points_are_a_signal_on_held_out_rows_or_in_training():
+    before, after = [1] * 16 + [0] * 34, [0] * 3 + [1] * 26 + [0] * 21
+    expected = norm.isf(ttest_rel(after, before, alternative="greater").pvalue)
+    assert (
+        held_out_gain({"before": {}}, {"before": before, "after": after}) == pytest.approx(expected)
+        and expected > 2
+    )
+    runs = np.random.default_rng(0).normal(np.linspace(0.3, 0.5, 40), 0.08, (100, 40))
+    assert sum(has_risen(run.tolist()) for run in runs) >= 90
 
 
 @pytest.mark.parametrize("chance", [0.5, 0.01])
@@ -75,8 +112,7 @@ def test_a_ruinous_update_is_undone_and_the_run_goes_on():
 
 
 def test_a_slow_walk_is_left_alone_and_a_jump_is_not():
-    budget = AutoBudget()
-    budget.release(10)
+    budget = AutoBudget(10)
     verdicts = []
     for kl in [*np.arange(0, 3, 0.1), 8, float("nan"), 3.1]:
         budget.observe([0, 0, 0])  # as in a zero-sum game

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from dice.engine.scoring.scores import Scores
 from dice.equilibrium.losses import clip_overshoot, snapshot_kl
+from dice.errors import UserError
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.components.batch import Batch, Decisions
 from dice.trainers.components.optimization import UpdateCount
@@ -37,6 +38,7 @@ class Actor:
     distributed: Distributed
     args: AdapterConfig
     updates: UpdateCount = field(default_factory=UpdateCount)
+    compute_log_ratios: Callable[[Batch, Tensor], Tensor] | None = None  # None leaves each decision its own
 
     def update(self, batch: Batch, terms: Terms, target_kl: float | None) -> dict[str, float]:
         """Take an optimiser step on each minibatch, until the policy is too far from the snapshot."""
@@ -72,17 +74,19 @@ class Actor:
         # Each agent's loss is the mean over its own trained decisions, on all ranks.
         share = chosen * weights / batch.per_decision((totals.clamp(min=1e-9) * terms.units)[batch.agents])
         log_ratio, losses = torch.zeros_like(old_logprobs), torch.zeros_like(old_logprobs)
+        given = None if is_first else self._given_log_ratios(batch, turns, old_logprobs)
 
         def loss(at: Tensor, scores: Scores) -> Tensor:
             if is_first:
                 old_logprobs[at] = scores.logprobs.detach()
-            fixed = old_logprobs[at], scored.reference_logprobs[at], terms.advantages[at], terms.alpha[at]
+            old = old_logprobs[at] if given is None else scores.logprobs.detach() - given[at]
+            fixed = old, scored.reference_logprobs[at], terms.advantages[at], terms.alpha[at]
             each = self.compute_loss(Decisions(*scores, *fixed, terms.entropy_bonus[at])) * share[at]
             log_ratio[at], losses[at] = scores.logprobs.detach() - old_logprobs[at], each.detach()
             return self.scaler.scale(each.sum())
 
         scored.backward(batch.completions_of(turns), loss)
-        overshoot = clip_overshoot(log_ratio, self.args.epsilon)
+        overshoot = clip_overshoot(log_ratio if given is None else given, self.args.epsilon)
         watched = losses, snapshot_kl(log_ratio), overshoot > 0, overshoot.square()
         total_loss, kl, clipped, moment = self.distributed.sum(
             torch.stack([batch.by_agent(chosen * x) for x in watched])
@@ -93,6 +97,17 @@ class Actor:
             "clip_fraction": float(clipped.sum() / counts.sum()),
             "field_error/clip": float(moment.sum() / counts.sum()),
         }
+
+    def _given_log_ratios(self, batch: Batch, turns: list[int], old_logprobs: Tensor) -> Tensor | None:
+        if self.compute_log_ratios is None:
+            return None
+        at, logprobs = batch.current_logprobs(turns)
+        own = torch.zeros_like(old_logprobs)
+        own[at] = logprobs - old_logprobs[at]
+        given = self.compute_log_ratios(batch, own)
+        if given.shape != own.shape:
+            raise UserError("`compute_log_ratios` must give one value per decision; see `batch.per_decision`.")
+        return given.detach()
 
     def _step(self) -> Tensor:
         """Clip each agent's gradient on its own and step, unless one is not finite. Returns the largest norm."""

@@ -1,6 +1,5 @@
 """Two averages of the adapters over time: the reference that follows each agent, and the team that is saved."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,26 +10,25 @@ from dice.engine.group import EngineGroup
 from dice.trainers.components.auto_defaults import AutoDefaults
 from dice.trainers.components.batch import Batch
 from dice.trainers.components.part import Part
-from dice.trainers.components.safeguard import Safeguard
-from dice.trainers.components.snapshot import Snapshot, host_copy
+from dice.trainers.components.snapshot import Snapshot, copy_of
 
 
 class FollowingReference(Part):
     """A moving average of each agent's adapter, which takes the place of its start in the KL.
 
-    It moves once the reward has shown a signal. It is made only then, so a run in which it rests pays nothing.
+    It is made when it first moves, so a run in which it rests pays nothing.
     """
 
-    def __init__(self, adapters: EngineGroup, defaults: AutoDefaults, safeguard: Safeguard):
-        self.adapters, self._defaults, self._safeguard = adapters, defaults, safeguard
+    def __init__(self, adapters: EngineGroup, defaults: AutoDefaults, start: Snapshot):
+        self.adapters, self._defaults = adapters, defaults
         self._fast = adapters.weights()
-        self._start = _copy(self._fast)
+        self._start = start
         self._slow: dict[str, Tensor] = {}
         self._has_moved = False
 
     @torch.no_grad()
     def after_judging(self, batch: Batch) -> dict[str, Any]:
-        if self._safeguard.evidence.is_found and (rate := self._defaults.value("reference_rate")):
+        if rate := self._defaults.value("reference_rate"):
             if not self._has_moved:
                 self._put(self._start)
             for key, weight in self._slow.items():
@@ -38,7 +36,7 @@ class FollowingReference(Part):
         return {}
 
     def state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
-        return {"reference": _copy(self._slow) if self._has_moved else {}}, {}
+        return {"reference": copy_of(self._slow) if self._has_moved else {}}, {}
 
     def load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
         self._put(tensors.get("reference", {}))
@@ -64,7 +62,7 @@ class TailAverage(Part):
     def after_judging(self, batch: Batch) -> dict[str, Any]:
         if self._progress.global_step > (1 - self._defaults.value("average_share")) * self._progress.max_steps:
             self.count += 1
-            latest = _copy(self.weights)
+            latest = copy_of(self.weights)
             self.mean = {key: self.mean.get(key, w).lerp(w, 1 / self.count) for key, w in latest.items()}
         else:  # a run that is given more steps averages its new tail
             self.count, self.mean = 0, {}
@@ -80,7 +78,3 @@ class TailAverage(Part):
 
     def load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
         self.mean, self.count = tensors.get("average", {}), record.get("averaged", 0)
-
-
-def _copy(weights: Mapping[str, Tensor]) -> Snapshot:
-    return {key: host_copy(weight) for key, weight in weights.items()}

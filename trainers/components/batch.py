@@ -13,6 +13,7 @@ from torch import Tensor
 from dice.engine.group import EngineGroup
 from dice.engine.local import LocalEngine
 from dice.engine.scoring.scored_batch import ScoredBatch
+from dice.equilibrium.advantages import leave_rollout_out
 from dice.team.episode import Episode
 from dice.trainers.runtime.distributed import Distributed
 
@@ -34,7 +35,7 @@ class Batch:
         turns: The turns of the agents that learn.
         calls: Their calls, turn after turn.
         agents: [turns] The index of each turn's agent.
-        groups: [turns] Equal for the turns that share a baseline: one agent's, at one time, on one prompt.
+        groups: [turns] Equal for the turns that are compared: one agent's, at one time, on one prompt.
         joint: [turns] Equal for the turns of one round of one episode.
         returns: [turns] The agent's discounted rewards from this turn on; NaN if no reward judged it.
         team_returns: [turns] The same for the team.
@@ -74,6 +75,7 @@ class Batch:
         self.prompts = [distributed.share(range(num_prompts))[episode.group] for episode, *_ in played]
         self.agents = tensor([agents.index(turn.agent) for turn in self.turns])
         self.groups = self._number((e.group, time, turn.agent) for e, time, _, turn in played)
+        self._places = self._number((e.group, time, turn.agent, turn.place) for e, time, _, turn in played)
         self.joint = self._number(id(first) for _, _, first, _ in played)
         self.returns = torch.tensor([turn.credit for turn in self.turns], device=self.device)
         self.team_returns = torch.tensor([first.credit for _, _, first, _ in played], device=self.device)
@@ -95,6 +97,13 @@ class Batch:
         has_options = [bool(call.completion.options) for call in self.calls]
         return torch.tensor(has_options, dtype=torch.bool, device=self.device)[self._call_of]
 
+    def relative(self, per_turn: Tensor) -> Tensor:
+        """[turns] Each of `per_turn` less the mean of like turns in the prompt's other rollouts; 0 if NaN or alone.
+
+        Given `returns`, these are the plain advantages.
+        """
+        return leave_rollout_out(per_turn, self.joint, self._places, self.groups)
+
     def per_decision(self, per_turn: Tensor) -> Tensor:
         """Repeat `per_turn` [turns] for each turn's decisions, giving [decisions]."""
         return per_turn[self.owner]
@@ -102,6 +111,12 @@ class Batch:
     def completions_of(self, turns: Iterable[int]) -> list[int]:
         """The places of the calls of `turns`, in `calls` and in `scored`."""
         return [place for turn in turns for place in range(self._starts[turn], self._starts[turn + 1])]
+
+    def current_logprobs(self, turns: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """The indices of the decisions of `turns`, and their log-probabilities under the present weights."""
+        places = self.completions_of(turns)
+        at = self.owner.new_tensor([decision for place in places for decision in self.scored.positions[place]])
+        return at, self._engine.score([self.calls[place].completion for place in places]).scores.logprobs
 
     def by_agent(self, per_decision: Tensor) -> Tensor:
         """Sums of `per_decision` over each agent's decisions, as [agents]."""

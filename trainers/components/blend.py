@@ -11,7 +11,7 @@ from dice.equilibrium.mixers import make_mixer
 from dice.trainers.components.actor import Terms
 from dice.trainers.components.auto_defaults import AutoDefaults
 from dice.trainers.components.batch import Batch
-from dice.trainers.components.critics import Critics, Values
+from dice.trainers.components.critics import Critics, Values, first_decisions
 from dice.trainers.components.part import Part
 from dice.trainers.dice_ft_config import DiceFTConfig
 
@@ -34,6 +34,7 @@ class Blend(Part):
             args,
             lambda: make_mixer(width, args.cluster_members, args.gate_temperature),
             spreads_returns=args.advantage == "paper",
+            is_quick=args.advantage != "paper" and args.blend != 1 and args.critic_learning_rate > 0,
         )
 
     @property
@@ -42,7 +43,11 @@ class Blend(Part):
         if self._defaults.group_weight != "auto":
             return self._defaults.group_weight
         critics = self._critics()
-        return 1 - (critics.skill if critics else 0) / 2
+        return 1 - min(max(critics.skill if critics else 0, 0), 1) / 2
+
+    def expected_returns(self, batch: Batch, values: Values) -> Tensor | float:
+        """[turns] V before the turn began: luck that the agent could see and had no part in, so no bias."""
+        return 0.0 if self._defaults.group_weight == 1 else values.v[first_decisions(batch)]
 
     def mix(self, critic_term: Tensor, group_term: Tensor | float) -> Tensor:
         critic_weight = 1 if self.args.advantage == "paper" else 1 - self.group_weight

@@ -42,7 +42,11 @@ class Values:
 
 
 class Critics(nn.Module):
-    """`skill` is a running mean of the share of the fresh advantages' variance that Q − V predicts."""
+    """`skill` is a running mean of the slope of fresh advantages on Q − V: 1 if it is right in size, 0 if noise.
+
+    With `is_quick`, the last layers are also solved on each batch. That fits the batch's noise too, so the values
+    are then those from before it.
+    """
 
     def __init__(
         self,
@@ -50,13 +54,15 @@ class Critics(nn.Module):
         args: AdapterConfig,
         make_mixer: Callable[[], nn.Module] | None = None,
         spreads_returns: bool = False,
+        is_quick: bool = False,
     ):
         super().__init__()
         self.critic, self.mixer = TokenCritic(width, len(args.learners)), make_mixer and make_mixer()
         self.steps, self.spreads_returns, self.skill = args.critic_steps, spreads_returns, 0.0
+        self.is_quick = is_quick
 
     def fit(self, batch: Batch, optimizer: Optimizer) -> tuple[Values, dict[str, float]]:
-        """The values after an update, and metrics of how the critics did before they had seen the batch."""
+        """The values, and metrics of how the critics did before they had seen the batch."""
         distributed, scored, agents = batch.distributed, batch.scored, batch.per_decision(batch.agents)
         trained, team_rewarded = batch.trained, ~batch.team_returns.isnan()
         counts = distributed.sum(torch.stack([trained.sum(), team_rewarded.sum()])).clamp(min=1)
@@ -75,6 +81,10 @@ class Critics(nn.Module):
         def predict(at: slice) -> Tensor:
             return torch.stack(self.critic(agents[at], *map(normalise, scored.hidden_states_at(at))))
 
+        def moments(at: slice) -> Tensor:
+            states, actions = (normalise(each)[trained[at]] for each in scored.hidden_states_at(at))
+            return self.critic.moments(agents[at][trained[at]], states, actions, targets[at][trained[at]])
+
         def critic_losses(values: Tensor, at: slice) -> Tensor:
             """Those of Q and of V."""
             return (values - targets[at])[:, trained[at]].square().sum(1) / counts[0]
@@ -90,15 +100,17 @@ class Critics(nn.Module):
             context, table = _mixer_inputs(batch, q)
             table[batch.joint, batch.agents] *= spread
             # Not Q alone: at an answer's end V knows as much, and then the critic's term adds nothing.
-            per_turn = leave_one_out(batch.returns, batch.groups)
-            advantages = batch.per_decision(per_turn) * trained
-            missed = (advantages - (q - v) * batch.per_decision(spread)) * trained
-            squares = [per_turn, advantages, missed]
-            sums = torch.stack([each.square().sum() for each in squares])
+            per_turn = batch.relative(batch.returns)
+            advantages = batch.per_decision(batch.relative(batch.returns - v[first_decisions(batch)] * spread))
+            advantages, predicted = advantages * trained, (q - v) * batch.per_decision(spread) * trained
+            products = per_turn.square(), advantages.square(), predicted.square(), advantages * predicted
+            sums = torch.stack([each.sum() for each in products])
             fresh = torch.cat([critic_losses(values, slice(None)), mixer_losses(), sums])
-        q_error, _, mixer_error, _, variance, to_explain, unexplained = distributed.sum(fresh).tolist()
-        explained = 1 - unexplained / to_explain if to_explain else 0.0
-        self.skill += 0.2 * (max(explained, 0) - self.skill)
+            if self.is_quick:
+                self.critic.solve(distributed.sum(torch.stack(in_chunks(moments)).sum(0)))
+        q_error, _, mixer_error, _, variance, to_explain, claimed, shared = distributed.sum(fresh).tolist()
+        explained = (2 * shared - claimed) / to_explain if to_explain else 0.0
+        self.skill += 0.2 * ((min(max(shared / claimed, -1), 2) if claimed else 0.0) - self.skill)
 
         for _ in range(self.steps):
             in_chunks(
@@ -116,14 +128,19 @@ class Critics(nn.Module):
 
         metrics = {"critic/explained": explained, "field_error/representation": q_error**0.5}
         with torch.no_grad():
-            q, v = torch.cat(in_chunks(predict), dim=1)
+            q, v = values if self.is_quick else torch.cat(in_chunks(predict), dim=1)
             return Values(q, v, mixed()[1]), metrics | ({"critic/mixer_loss": mixer_error} if self.mixer else {})
+
+
+def first_decisions(batch: Batch) -> Tensor:
+    """[turns] The index of each one's first decision."""
+    return batch.lengths.cumsum(0) - batch.lengths
 
 
 def _mixer_inputs(batch: Batch, q: Tensor) -> tuple[Tensor, Tensor]:
     """For each round: a context from the hidden states before anyone acted, and each agent's value."""
     rollouts = len(batch.joint.unique())
-    starts = batch.lengths.cumsum(0) - batch.lengths
+    starts = first_decisions(batch)
     states = normalise(batch.scored.hidden_states_at(starts)[0])
     context = states.new_zeros(rollouts, states.shape[1]).index_add(0, batch.joint, states)
     # Answers differ in length, so Q is pooled over the tokens. The level that all of an agent's answers

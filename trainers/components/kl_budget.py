@@ -9,8 +9,8 @@ _WINDOW = 4  # batches on each side of the comparison of rewards
 _ROLLBACKS_A_HALVING = 2
 _CALM_STEPS = 20  # this many accepted updates in a row forgive earlier rollbacks
 
-FIRST_LIMIT = 0.3  # nats per decision
 _JUMP = 0.5  # nats per decision, beyond twice the recent peak
+_STRIDE = 0.1  # nats per decision, in one update
 _RECOVERY_STEPS = 5
 
 
@@ -57,36 +57,23 @@ class KLBudget:
 
 @dataclass
 class AutoBudget:
-    """Rolls back harm, and leaves a slow walk alone. It never ends a run.
+    """Rolls back what looks like harm, and leaves a slow walk alone. It never ends a run."""
 
-    Until the reward is known to carry a signal, passing `limit` raises α, and passing twice that is undone.
-    """
-
-    limit: float = FIRST_LIMIT
+    limit: float
     rollbacks: int = 0
     calm: int = 0
     lr_scale: float = 1.0
-    pull: float = 0.0  # the least α, in spreads of the returns
     peak: float = 0.0  # the highest KL of late
+    stride: float = 0.0  # the KL of the last update
     rewards: list[list[float]] = field(default_factory=list)  # per prompt: the last batch that stayed, and this one
-    has_signal: bool = False
 
     def observe(self, rewards: Sequence[float]) -> None:
         self.rewards = [*self.rewards[:1], list(rewards)]
 
-    def release(self, cap: float) -> None:
-        """The reward has a signal, so the team may go where it leads."""
-        if not self.has_signal:
-            self.has_signal, self.limit, self.pull, self.lr_scale = True, max(cap, self.limit), 0.0, 1.0
-
     def admits(self, kl: float, cap: float) -> bool:
-        if self.has_signal:
-            change = _change(self.rewards[0], self.rewards[-1])
-            is_jump, is_fall = kl > 2 * self.peak + _JUMP, kl > self.peak and change < -4
-            is_kept = kl <= self.limit and not is_fall and (change > 2 or not is_jump)
-        else:
-            is_kept = kl <= 2 * self.limit
-            self.pull = 0.95 * self.pull if kl <= self.limit else min(max(2 * self.pull, 0.5), 64)
+        change = _change(self.rewards[0], self.rewards[-1])
+        is_jump, is_fall = kl > 2 * self.peak + _JUMP, kl > self.peak and change < -4
+        is_kept = kl <= self.limit and not is_fall and (change > 2 or not is_jump)
         if not is_kept:
             self.rollbacks, self.calm, self.lr_scale = self.rollbacks + 1, 0, self.lr_scale / 2
             return False
@@ -94,6 +81,14 @@ class AutoBudget:
         if self.calm % _RECOVERY_STEPS == 0:
             self.lr_scale = min(2 * self.lr_scale, 1.0)
         return True
+
+    def note_stride(self, kl: float) -> None:
+        """One update moved the policy by `kl`. Far past the clip range, it follows the noise of its samples."""
+        if not math.isfinite(kl):  # the next step's KL judges such an update
+            return
+        usual, self.stride = math.sqrt(max(kl * self.stride, 0)), kl  # one rare token can throw a single estimate
+        if usual > _STRIDE:
+            self.calm, self.lr_scale = 0, self.lr_scale * max(math.sqrt(_STRIDE / usual), 0.5)
 
 
 def _change(then: Sequence[float], now: Sequence[float]) -> float:

@@ -8,13 +8,13 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from statistics import fmean, pstdev
+from statistics import correlation, fmean, pstdev, stdev
 from typing import Any
 
 import torch
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri, stdtr
+from torch import Tensor
 
-from dice.equilibrium.advantages import leave_one_out
 from dice.evaluation.diagnosis import NO_SIGNAL, diagnose, returns_of, rewards_vary
 from dice.team.episode import Episode
 from dice.team.team import Team
@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 
 _PATIENCE = 3  # steps of equal rewards before the warning
 _FALSE_ALARMS = 0.01  # over a whole run, however long
+CLEAR = 2  # standard errors of a change on held-out rows
 _EARLY_BATCHES = 4  # the test is sharpest at about this many batches
 _BATCHES_FOR_A_SIGNAL = 15  # a shorter run says nothing either way
 _NOISE = (
@@ -73,13 +74,26 @@ class Evidence:
     variance: float = 0.0
     batches: int = 0
     is_found: bool = False
+    # A reference that follows catches up with a team that has settled. Picks are then also set against chance.
+    against_chance: "Evidence | None" = None
 
-    def observe(self, batch: Batch) -> None:
+    def __post_init__(self) -> None:
+        if isinstance(self.against_chance, dict):  # as a checkpoint holds it
+            self.against_chance = Evidence(**self.against_chance)
+
+    def observe(self, batch: Batch, reference_follows: bool = False) -> None:
         scores = batch.scored.scores
-        # On the host, as Apple's GPU has no float64.
-        shifts = (scores.logprobs - batch.scored.reference_logprobs - scores.kl).cpu().double()  # [decisions]
+        self._test(batch, scores.logprobs - batch.scored.reference_logprobs - scores.kl)
+        if reference_follows:
+            self.against_chance = self.against_chance or Evidence()
+            self.against_chance._test(batch, batch.is_pick * (scores.logprobs + scores.entropy))
+            self.is_found |= self.against_chance.is_found
+
+    def _test(self, batch: Batch, shifts: Tensor) -> None:
+        """`shifts` are [decisions], each with a mean of zero under the policy."""
+        shifts = shifts.cpu().double()  # on the host, as Apple's GPU has no float64
         shifts = shifts.new_zeros(len(batch.turns)).index_add(0, batch.owner.cpu(), shifts)  # [turns]
-        terms = shifts * leave_one_out(batch.returns.cpu().double(), batch.groups)
+        terms = shifts * batch.relative(batch.returns.cpu().double())
         sums = torch.stack([terms.sum(), terms.square().sum(), shifts.square().sum(), torch.ones_like(terms).sum()])
         total, variance, moved, turns = batch.distributed.sum(sums).tolist()
         if moved / turns > 1e-8:  # less is rounding
@@ -101,14 +115,11 @@ class Evidence:
 
 
 def conclude(
-    result: dict[str, Any], evidence: Evidence, log: Sequence[Mapping[str, Any]], rollouts: int, is_main: bool
+    result: dict[str, Any], evidence: Evidence, log: Sequence[Mapping[str, Any]], gain: float, is_main: bool
 ) -> None:
-    """Say in the `result` of a finished run if it found no signal. Each step of its `log` had `rollouts`."""
+    """Say in the `result` of a finished run if it found no signal. `gain` is what `held_out_gain` gave."""
     rewards = [row["reward"] for row in log if row.get("reward") is not None and math.isfinite(row["reward"])]
-    has_signal = evidence.is_found or has_risen(rewards)
-    if not has_signal and {"before", "after"} <= result.keys():
-        before, after = (result[moment].get("reward") or 0.0 for moment in ("before", "after"))
-        has_signal = is_clear_gain(after - before, result["eval_rows"], rewards, rollouts)
+    has_signal = evidence.is_found or has_risen(rewards) or gain > CLEAR
     if has_signal and result.get("no_signal") == _NOISE:
         del result["no_signal"]
     elif not has_signal and evidence.batches >= _BATCHES_FOR_A_SIGNAL:
@@ -118,22 +129,32 @@ def conclude(
 
 
 def has_risen(rewards: Sequence[float]) -> bool:
-    """Whether a run's later batches earned more than its first, by more than their order could explain.
+    """Whether a run's batches earned more, at once or by and by, than their order could explain.
 
     `Evidence` misses a task that is solved in a few steps, since only chance then tells the rollouts apart.
     """
     first, later = rewards[:_EARLY_BATCHES], rewards[_EARLY_BATCHES:]
     if not later or not (spread := pstdev(rewards)):
         return False
-    error = spread * math.sqrt(1 / len(first) + 1 / len(later))
-    return bool(ndtr((fmean(first) - fmean(later)) / error) < _FALSE_ALARMS)
+    leap = (fmean(later) - fmean(first)) / (spread * math.sqrt(1 / len(first) + 1 / len(later)))
+    trend = correlation(range(len(rewards)), rewards) * math.sqrt(len(rewards) - 1)
+    return bool(ndtr(-max(leap, trend)) < _FALSE_ALARMS / 2)
 
 
-def is_clear_gain(gain: float, rows: int, rewards: Sequence[float], rollouts: int) -> bool:
-    """Whether a gain on so many held-out `rows` is beyond noise. Greedy answers can improve long before samples do.
+def held_out_gain(result: Mapping[str, Any], rewards: Mapping[str, Sequence[float]]) -> float:
+    """How clearly the held-out reward rose, as a normal deviate. `rewards` has each row's, before and after.
 
-    Each of the training `rewards` is a mean of `rollouts`, so their spread bounds that of one rollout.
+    Greedy answers can improve long before samples do. It is 0 if there is nothing to compare.
     """
-    if len(rewards) < 2 or not (spread := pstdev(rewards)):
-        return False
-    return bool(ndtr(-gain / (spread * math.sqrt(2 * rollouts / rows))) < _FALSE_ALARMS)
+    if "after" not in rewards or "before" not in result:
+        return 0.0
+    after, before = rewards["after"], rewards.get("before", ())
+    if len(before) != len(after):  # the run began in an earlier release, or on other rows
+        before = [math.nan if result["before"].get("reward") is None else result["before"]["reward"]] * len(after)
+    pairs = (pair for pair in zip(before, after, strict=True) if None not in pair)  # JSON holds NaN as null
+    gains = [now - then for then, now in pairs if math.isfinite(now - then)]
+    if len(gains) < 2 or not (mean := fmean(gains)):
+        return 0.0
+    error = stdev(gains) / math.sqrt(len(gains))
+    chance = stdtr(len(gains) - 1, -abs(mean) / error) if error else 0.5 ** len(gains)
+    return math.copysign(float(ndtri(chance)), mean)

@@ -31,11 +31,14 @@ class Safeguard:
     def before_update(self) -> None:
         self.fallback = capture(self.weights, self.optimizer) if self.args.kl_budget else {}
 
+    def after_update(self, kl: float) -> None:
+        """`kl` is to the policy that sampled the batch."""
+        if isinstance(self.budget, AutoBudget):
+            self.budget.note_stride(kl)
+
     def judge(self, kl: float, plan: Plan, rewards: Sequence[float], variances: Sequence[float]) -> bool:
         """Keep the last update, or restore the state before it. `rewards` and `variances` are by prompt."""
         self.budget.observe([reward for reward in rewards if not math.isnan(reward)])
-        if isinstance(self.budget, AutoBudget) and self.evidence.is_found:
-            self.budget.release(self.args.max_kl_budget)
         is_kept = not self.fallback or self.budget.admits(kl, self.args.max_kl_budget)
         if not is_kept:
             restore(self.fallback, self.weights, self.optimizer)
@@ -73,18 +76,18 @@ class Safeguard:
         self.fallback, self.evidence = tensors["fallback"], Evidence(**record.get("evidence", {}))
         self.retries = [(position, count) for position, count in record["retries"]]
         stored, wanted = record["budget"], self._new_budget(record["budget"]["rollbacks"])
+        if "pull" in stored:  # earlier releases also held a team back until it showed a signal
+            stored = {key: stored[key] for key in stored.keys() - {"pull", "has_signal"}}
+            stored |= {"limit": self.args.max_kl_budget, "stride": 0.0}
         # A budget that the user has raised, or changed to the other kind, starts afresh.
         is_same = stored.keys() == asdict(wanted).keys() and wanted.limit <= (stored["limit"] or 0)
         self.budget = type(wanted)(**stored) if is_same else wanted
 
-    @property
-    def pull(self) -> float:
-        """The least α, in spreads of the returns, that holds a team near its reference while it has no signal."""
-        return self.budget.pull if isinstance(self.budget, AutoBudget) else 0.0
-
     def _new_budget(self, rollbacks: int = 0) -> KLBudget | AutoBudget:
         limit = self._limit()
-        return AutoBudget(rollbacks=rollbacks) if limit == "auto" else KLBudget(limit or math.inf, rollbacks)
+        if limit == "auto":
+            return AutoBudget(self.args.max_kl_budget, rollbacks)
+        return KLBudget(limit or math.inf, rollbacks)
 
     def _noisiest(self, plan: Plan, variances: Sequence[float]) -> Plan:
         """The prompts above the median variance, to be sampled again with a larger group."""

@@ -16,6 +16,10 @@ def host_copy(tensor: Tensor) -> Tensor:
     return tensor.detach().to("cpu", copy=True).contiguous()
 
 
+def copy_of(weights: Mapping[str, Tensor]) -> Snapshot:
+    return {key: host_copy(weight) for key, weight in weights.items()}
+
+
 def capture(weights: Mapping[str, Tensor], optimizer: Optimizer) -> Snapshot:
     """A key ends in # if the optimiser keeps a plain number there."""
     return {

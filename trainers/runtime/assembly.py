@@ -56,10 +56,12 @@ def make_task(
     if program is not None:
         if environment is not None:
             raise UserError("Give a `program` or an `environment`, not both.")
-        for name in ("max_adaptive_alpha", "recombined_credit"):
-            if getattr(args, name, None):
-                raise UserError(f"{name} scores answers that were never given together, which a program cannot.")
-        return ProgramTask(program, _rewards(reward_funcs or exact_match, args, device), watch=None)
+        if getattr(args, "max_adaptive_alpha", None):
+            raise UserError("max_adaptive_alpha needs readings of stability, which a program does not give.")
+        rewards = _rewards(reward_funcs or exact_match, args, device)
+        if args.recombined_credit and any(rewards.ranking):
+            raise UserError("recombined_credit scores answers again, which a judge cannot. Remove it.")
+        return ProgramTask(program, rewards, watch=None)
     if (reward_funcs is None) == (environment is None):
         raise UserError(
             "Give `reward_funcs`, or else an `environment` or a `program`, which give their own rewards."

@@ -9,7 +9,9 @@ from dice.data.reading import Rows
 from dice.engine.memory import StepSize, training_memory
 from dice.evaluation.checklist import run_checklist
 from dice.evaluation.diagnosis import diagnose
+from dice.team.episode import Episode
 from dice.team.prompts import scene_of
+from dice.team.tasks.program_replay import recombinable_share
 
 _ASSUMED_PROMPT_TOKENS = 512
 _SAMPLES_SHOWN = 4
@@ -53,7 +55,14 @@ def try_step(trainer: Any, train: Rows | None, is_game: bool) -> dict[str, Any]:
         "rewards_vary": checklist["varying_groups"] > 0,
         "no_signal": diagnose(trainer.team, episodes) if has_no_signal else None,
         "checklist": checklist,
+        "recombinable": _recombinable(args, episodes),
         "truncated": metrics["truncated"],
         "step_seconds": seconds,
         "run_seconds": seconds * trainer.args.max_steps,
     }
+
+
+def _recombinable(args: Any, episodes: list[Episode]) -> float | None:
+    """For a program that does not ask for recombined credit, the share of its rollouts that this could help."""
+    applies = episodes[0].is_program and not args.recombined_credit
+    return recombinable_share(episodes, args.learners) if applies else None

@@ -23,11 +23,6 @@ class Task(ABC):
     reads_rows_as_given = False  # it has no use for a prompt or an answer that is found in the data
     has_fixed_batches = True  # which calls share a batch does not depend on timing
 
-    @property
-    def couples_agents(self) -> bool:
-        """Whether one agent's answer is known to enter another's reward."""
-        return True
-
     @abstractmethod
     def play(self, team: Roster, episodes: Sequence[Episode], seeds: Sequence[int], sampling: TeamSampling) -> None:
         """Fill in the `episodes`, all side by side. The rollouts of a row have the same seed."""

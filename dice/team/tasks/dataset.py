@@ -1,6 +1,5 @@
 """A dataset with reward functions, as a task of one step."""
 
-import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -24,11 +23,6 @@ class DatasetTask(SceneTask):
     pays_as_one: bool = False  # every agent gets the team's reward, not that of its own answer
 
     is_one_step = has_ready_prompts = True
-
-    @property
-    def couples_agents(self) -> bool:
-        named = {name for func in self.rewards.funcs for name in inspect.signature(func).parameters}
-        return self.pays_as_one or bool(named & {"team_completions", "team_answer"})
 
     @property
     def can_rescore(self) -> bool:

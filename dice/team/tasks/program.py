@@ -21,14 +21,15 @@ from dice.team.roster import Roster
 from dice.team.settings import TeamSampling, TeamSettings
 from dice.team.tasks.base import Task
 from dice.team.tasks.failures import NO_CALLS, FailureWatch, failure_of
+from dice.team.tasks.program_result import ProgramResult, read_result
 from dice.team.tasks.program_run import Program, ProgramRun
 
-_RETURNS = "Return the team's reward, a dict with a reward per agent, or the final answer as text."
+MakeRun = Callable[[int, Caller], ProgramRun]  # takes the number of an episode
 
 
 @dataclass
 class ProgramTask(Task):
-    """`rewards` score the final answers of a program that returns text. Without them those stay unscored."""
+    """`rewards` score the answer of a program that gives no reward. Without them those stay unscored."""
 
     program: Program
     rewards: Rewards | None = None
@@ -45,36 +46,35 @@ class ProgramTask(Task):
             episode.row, episode.is_program = with_prompt(episode.row, team.settings), True
             attempts[episode.group] += 1
             own_seeds.append(derive_seed(seed, attempts[episode.group]))
+        self.run(team, episodes, lambda number, caller: ProgramRun(team, caller, sampling, own_seeds[number]))
+        if self.watch:
+            self.watch.note(list(map(failure_of, episodes)))
+
+    def run(self, team: Roster, episodes: Sequence[Episode], make_run: MakeRun, at_once: int | None = None) -> None:
+        """Run the program once for each of the `episodes`, and score them."""
+        count = min(team.settings.max_concurrent_rollouts or rollouts_that_fit(), at_once or len(episodes))
         with scheduling() as caller:
-            pending = self._run_all(team, caller.scheduler, [e.row for e in episodes], own_seeds, sampling)
+            pending = self._run_all(caller.scheduler, [episode.row for episode in episodes], make_run, count)
             running = asyncio.run_coroutine_threadsafe(pending, loopback().loop)
             try:
                 runs = caller.wait(running)
             finally:
                 running.cancel()
         self._score(team, episodes, runs)
-        if self.watch:
-            self.watch.note(list(map(failure_of, episodes)))
 
     async def _run_all(
-        self,
-        team: Roster,
-        scheduler: Scheduler,
-        rows: Sequence[Mapping[str, Any]],
-        seeds: Sequence[int],
-        sampling: TeamSampling,
+        self, scheduler: Scheduler, rows: Sequence[Mapping[str, Any]], make_run: MakeRun, at_once: int
     ) -> list[ProgramRun]:
         numbers, runs = iter(range(len(rows))), {}
 
         async def run_in_turn() -> None:
             for number in numbers:
-                run = runs[number] = ProgramRun(team, Caller(scheduler, number), sampling, seeds[number])
+                run = runs[number] = make_run(number, Caller(scheduler, number))
                 await run.play(self.program, rows[number])
                 if run.fault:  # no program is to blame, and a reward that it made of this would teach nonsense
                     raise run.fault
 
-        count = min(team.settings.max_concurrent_rollouts or rollouts_that_fit(), len(rows))
-        workers = [asyncio.create_task(run_in_turn()) for _ in range(count)]
+        workers = [asyncio.create_task(run_in_turn()) for _ in range(at_once)]
         try:
             await asyncio.gather(*workers)
         finally:
@@ -84,6 +84,7 @@ class ProgramTask(Task):
 
     def _score(self, team: Roster, episodes: Sequence[Episode], runs: Sequence[ProgramRun]) -> None:
         names, answered = [agent.name for agent in team.agents], []
+        results: list[tuple[Episode, ProgramResult]] = []
         for episode, run in zip(episodes, runs, strict=True):
             episode.calls = run.calls
             step = Step("", _turn_per_agent(names, run.calls), context=_opening(episode))
@@ -92,15 +93,22 @@ class ProgramTask(Task):
                 episode.overflow = str(run.refusal)
             if not (run.failure or run.calls):
                 episode.failure = NO_CALLS
-            elif isinstance(run.returned, str):
-                step.outcome = run.returned
-                answered.append(episode)
             elif not run.failure:
                 try:
-                    _reward(step, _rewards_in(run.returned, names))
+                    results.append((episode, read_result(run.returned, names, {call.id for call in run.calls})))
                 except UserError as error:
                     episode.failure = f"The program returned {repr(run.returned)[:80]}. {error}"
+
+        for episode, result in results:
+            episode.steps[0].outcome, episode.metrics = result.answer or "", result.metrics
+            if result.rewards is None and result.answer is not None:
+                answered.append(episode)
+            else:
+                _reward(episode.steps[0], result.rewards or dict.fromkeys(names, math.nan))
         self._score_answers(answered, names)
+        for episode, result in results:
+            if result.calls is not None:
+                _reward_calls(episode, result.calls)
 
         # A failure must never look better than an answer. Training leaves it out; see `Episode.assign_credit`.
         least = min([0.0, *(e.reward for e in episodes if not (e.failure or math.isnan(e.reward)))])
@@ -145,26 +153,31 @@ def _opening(episode: Episode) -> str:
 
 
 def _turn_per_agent(names: Sequence[str], calls: Sequence[Call]) -> list[Turn]:
-    """An agent's calls share its one reward, so they are one turn. Their order must not depend on timing."""
+    """Their order must not depend on timing."""
     ordered = sorted(calls, key=lambda call: (len(flatten(call.prompt)), call.request.seed))
     by_agent = ([call for call in ordered if call.agent == name] for name in names)
     return [Turn(own, own[-1].prompt) for own in by_agent if own]
 
 
-def _rewards_in(returned: Any, names: Sequence[str]) -> dict[str, float]:
-    """An agent that a dict leaves out, or gives None, is not trained on this rollout."""
-    given = returned if isinstance(returned, Mapping) else dict.fromkeys(names, returned)
-    if unknown := [key for key in given if key not in names]:
-        raise UserError(f"There is no agent {unknown[0]!r}. The agents are: {', '.join(names)}.")
-    if any(value is not None and not hasattr(value, "__float__") for value in given.values()):
-        raise UserError(_RETURNS)
-    try:
-        rewards = {name: float(value) for name, value in given.items() if value is not None}
-    except (TypeError, ValueError, RuntimeError):
-        raise UserError(_RETURNS) from None
-    if not rewards or not all(map(math.isfinite, rewards.values())):
-        raise UserError("A reward must be a finite number." if rewards else _RETURNS)
-    return {name: rewards.get(name, math.nan) for name in names}
+def split_turns(episode: Episode) -> None:
+    """Make each call a turn, so that it can have a credit of its own."""
+    [step] = episode.steps
+    step.turns = [Turn([call], call.prompt, place=call.place) for turn in step.turns for call in turn.calls]
+
+
+def _reward_calls(episode: Episode, rewards: Mapping[str, float]) -> None:
+    """A call's own reward takes the place of its agent's. Where nothing else is known, it also stands for that."""
+    split_turns(episode)
+    [step], judged = episode.steps, []
+    for call in (turn.calls[0] for turn in step.turns):
+        if call.id in rewards:
+            call.reward, call.has_own_reward = rewards[call.id], True
+            judged += [] if math.isnan(call.reward) else [call]
+    for agent, reward in step.agent_rewards.items():
+        if math.isnan(reward) and (own := [call.reward for call in judged if call.agent == agent]):
+            step.agent_rewards[agent] = fmean(own)
+    if math.isnan(step.reward) and judged:
+        step.reward = fmean(call.reward for call in judged)
 
 
 def _reward(step: Step, rewards: dict[str, float]) -> None:

@@ -13,10 +13,10 @@ from concurrent.futures import Future
 from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dice.chat.endpoint import OnText
-from dice.chat.loopback import loopback
+from dice.chat.loopback import Recall, loopback
 from dice.chat.protocol import Answer, ApiError, ChatRequest
 from dice.engine.scheduler import Caller
 from dice.errors import UserError, first_line
@@ -31,9 +31,19 @@ from dice.team.turns import AgentRequest
 
 Program = Callable[[Any, Any], Any]  # takes a row and an OpenAI client
 
+# The fields that bear on the reply. A framework may add others, such as the id of its trace.
+_ASKED = ChatRequest.model_fields.keys() - {"stream", "stream_options"}
+
+
+class Reply(NamedTuple):
+    answer: Answer
+    calls: list[Call]  # one for each choice
+
 
 class ProgramRun:
     """All of its methods run on the loopback's loop. The program runs elsewhere."""
+
+    recall: Recall | None = None
 
     def __init__(self, team: Roster, caller: Caller, sampling: TeamSampling, seed: int):
         self.team, self.caller, self.sampling, self.seed = team, caller, sampling, seed
@@ -43,14 +53,15 @@ class ProgramRun:
         self.failure: str | None = None  # what went wrong, with a traceback if there is one
         self.refusal: UserError | None = None  # why a call was refused, unless a later one was answered
         self.fault: Exception | None = None  # of a model or a server, which ends the run
-        self._places = Counter[str]()
+        self._asked = Counter[int]()  # by the whole request
+        self._seeded = Counter[str]()  # by the messages
         self._open = 0  # calls
         self._own_seconds, self._since = 0.0, time.monotonic()
         self._stopped: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
 
     async def play(self, program: Program, row: Mapping[str, Any]) -> None:
         limit, kind = self.team.settings.program_timeout, _Task if is_async(program) else _Thread
-        with loopback().client(self, kind is _Task) as client:
+        with loopback().client(self, kind is _Task, self.recall) as client:
             running = kind(lambda: program(_own_copy(row), client))
             ended = asyncio.wrap_future(running.result)
             try:
@@ -72,12 +83,14 @@ class ProgramRun:
 
     async def answer(self, request: ChatRequest, on_text: OnText | None) -> Answer:
         limit = self.team.settings.max_program_calls
-        if self._places.total() >= limit:
+        if self._asked.total() >= limit:
             self._stop(f"The program made more than max_program_calls={limit} calls.")
         if self._stopped.done():
             raise ApiError(400, self.failure or "This rollout has ended.", "rollout_ended")
         self._count_time()
         self._open += 1
+        asked, place = self._next_place(request)
+        self._asked[asked] += 1
         try:
             answer, calls = await make_call(self.team, self.caller, self._agent_request(request), request, on_text)
         except UserError as error:
@@ -93,9 +106,16 @@ class ProgramRun:
         finally:
             self._count_time()
             self._open -= 1
+        for call in calls:
+            call.place, call.answer = place, answer
         if not self._stopped.done():
-            self.calls, self.refusal = [*self.calls, *calls], None
+            self.calls += calls
+            self.refusal = None
         return answer
+
+    def _next_place(self, request: ChatRequest) -> tuple[int, str]:
+        asked = derive_seed(request.model_dump_json(include=_ASKED))
+        return asked, f"{asked:x}-{self._asked[asked]}"
 
     def _stop(self, failure: str) -> None:
         if not self._stopped.done():
@@ -103,14 +123,14 @@ class ProgramRun:
             self._stopped.set_result(None)
 
     def _agent_request(self, request: ChatRequest) -> AgentRequest:
-        """A call's place is what it asks, and how often that was asked before. Timing changes neither."""
+        """A call's seed comes of its messages, and how often they were sent before. Timing changes neither."""
         agent = self.team.agents[self.names.index(request.model)]
-        place = repr([agent.name, request.seed, [(message.role, message.content) for message in request.messages]])
-        self._places[place] += 1
+        sent = repr([agent.name, request.seed, [(message.role, message.content) for message in request.messages]])
+        self._seeded[sent] += 1
         # The program's temperature is meant for production. An agent that learns has to explore.
         explores = self.sampling.is_training and agent in self.team.settings.trained_agents
         sampling = request.sampling(self.sampling.of(agent.name), keeps_distribution=explores)
-        seed = derive_seed(self.seed, place, self._places[place])
+        seed = derive_seed(self.seed, sent, self._seeded[sent])
         return AgentRequest(agent, AgentContext(request.chat), "", sampling, seed, may_use_tools=False)
 
     def _count_time(self) -> float:
