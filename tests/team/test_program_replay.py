@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 from pathlib import Path
 from statistics import fmean
 
@@ -112,6 +113,27 @@ def test_a_merger_is_bought_with_the_calls_of_half_the_rollouts(monkeypatch):
     for name in WORKERS:
         assert len({round(call.credit - worth(call.completion.text), 6) for call in by_agent(episodes, name)}) == 1
     assert len(by_agent(episodes, "merger")) == 4 + metrics["replay/bought"] > 12
+
+
+def test_no_rollouts_are_given_up_where_a_long_chain_follows_the_merge():
+    async def program(row, client):
+        said = " ".join(await drafts(row, client))
+        for turn in range(8):
+            await say(client, "merger", said + " a" * turn, max_tokens=1)
+        return worth(said)
+
+    made = trainer(program, num_generations=8)
+    metrics = rollouts(made)[1]
+    assert metrics["replay/missed"] > metrics["replay/affordable"] == 0 and made.plan_rollouts() == [(0, 8)]
+
+
+def test_a_call_that_no_reward_judges_gets_no_credit():
+    async def program(row, client):
+        await say(client, "one", row["prompt"])
+        reply = await client.chat.completions.create(model="one", messages=[user("b")])
+        return {"calls": {reply.id: len(reply.choices[0].message.content)}}
+
+    assert all(math.isnan(episode.calls[0].credit) for episode in rollouts(trainer(program))[0])
 
 
 @pytest.mark.parametrize("where", ["prompt", "reward"])

@@ -62,7 +62,7 @@ class Recombination:
     def _note(self, parts: Sequence[ReplayCounts], warns: bool) -> dict[str, float]:
         counts = ReplayCounts(*map(sum, zip(*map(astuple, parts), strict=True)))
         if counts.swaps:
-            self.buys_calls = 2 * counts.missed > counts.swaps
+            self.buys_calls = 2 * counts.affordable > counts.swaps
         if counts.unrepeatable and not self.has_warned:
             self.has_warned = True
             if warns:

@@ -32,6 +32,7 @@ class ReplayCounts:
     replays: int = 0
     swaps: int = 0
     missed: int = 0  # of the swaps: those that led to a call which nobody had made
+    affordable: int = 0  # of the missed: those of prompts on which halving the rollouts would pay for enough
     bought: int = 0  # calls
     unrepeatable: int = 0  # prompts on which the program did something else, given the same replies
 
@@ -62,7 +63,8 @@ class _Group:
             for place in sorted(own):
                 siblings = self.siblings[place]
                 calls = [call for sibling in siblings for call in sibling.calls]
-                if len(siblings) > 1 and calls[0].agent in learners and not any(c.has_own_reward for c in calls):
+                shares_reward = not any(call.has_own_reward or math.isnan(call.reward) for call in calls)
+                if len(siblings) > 1 and calls[0].agent in learners and shares_reward:
                     others = {_said(sibling): sibling for sibling in siblings}
                     del others[_said(own[place])]
                     yield _Swap(self, rollout, place, others)
@@ -158,7 +160,8 @@ class Replayer:
         self._try(swaps, buys=False)
         self._counts.swaps = sum(bool(swap.others) for swap in swaps)
         self._counts.missed = sum(swap.has_missed for swap in swaps)
-        bought = [swap for group in groups for swap in self._affordable(group, swaps)]
+        self._counts.affordable = sum(self._count_affordable(group, swaps) for group in groups)
+        bought = [swap for group in groups for swap in self._to_buy(group, swaps)]
         self._try(bought, buys=True)
 
         for episode in (episode for group in groups for episode in group.episodes):
@@ -190,7 +193,13 @@ class Replayer:
         for swap in swaps:
             swap.replays = [next(replays) for _ in swap.others]
 
-    def _affordable(self, group: _Group, swaps: Sequence[_Swap]) -> Iterator[_Swap]:
+    def _count_affordable(self, group: _Group, swaps: Sequence[_Swap]) -> int:
+        """Its missed swaps, if half the rollouts' calls would pay for one at each place. Fewer would not help."""
+        missed, half = [swap for swap in swaps if swap.group is group and swap.has_missed], self.full_group // 2
+        cost = (half - 1) * sum(group.dependent_calls(swap.rollout) for swap in missed)
+        return len(missed) if cost <= half * sum(len(each.calls) for each in group.episodes) else 0
+
+    def _to_buy(self, group: _Group, swaps: Sequence[_Swap]) -> Iterator[_Swap]:
         """The swaps that missed, as far as the calls of the rollouts that were not played can pay for them."""
         budget = (self.full_group - group.size) * fmean(len(each.calls) for each in group.episodes)
         for swap in swaps:
