@@ -28,10 +28,9 @@ class TaskDefaults:
     α and the entropy bonus are in units of the spread per move.
     """
 
-    alpha_low: float  # on a pick from a list
+    alpha_low: float  # on free text
     alpha_high: float
-    text_alpha_low: float
-    text_alpha_high: float
+    pick_alpha: float  # on a pick from a list, however unsure the reference is
     adam_beta1: float
     reference_rate: float = 0.0
     choice_entropy: float = 0.0
@@ -46,18 +45,16 @@ class TaskDefaults:
 
 
 UNRELATED = TaskDefaults(
-    alpha_low=0.035,  # at a usual spread of 0.3, about the paper's 0.01 and 0.1
-    alpha_high=0.35,
-    text_alpha_low=0.035,
-    text_alpha_high=0.35,
+    alpha_low=0.035,  # at a usual spread of 0.3, about the paper's 0.01
+    alpha_high=0.1,  # the paper's would be 0.35, which holds a team back wherever the reference is unsure
+    pick_alpha=0.035,
     adam_beta1=0.9,
     average_share=0.2,
 )
 SHARED = TaskDefaults(
-    alpha_low=1.25,
-    alpha_high=1.25,
-    text_alpha_low=0.035,
-    text_alpha_high=0.1,
+    alpha_low=0.035,
+    alpha_high=0.1,
+    pick_alpha=1.25,
     adam_beta1=0.5,
     reference_rate=0.1,
     choice_entropy=0.2,
@@ -67,8 +64,7 @@ SHARED = TaskDefaults(
 OPPOSED = TaskDefaults(
     alpha_low=1.1,
     alpha_high=1.1,
-    text_alpha_low=1.1,
-    text_alpha_high=1.1,
+    pick_alpha=1.1,
     adam_beta1=0.0,
     reference_rate=0.1,
     choice_entropy=0.2,
@@ -99,17 +95,17 @@ class AutoDefaults(Part):
             "kl_budget": "auto",
         }[name]
 
-    def per_agent(self, name: str, on_text: bool = False) -> list[float]:
+    def per_agent(self, name: str, on_picks: bool = False) -> list[float]:
         """For α and the entropy bonus, in the reward's units."""
         value = self.value(name)
         if not self._is_auto(name):
             return value if isinstance(value, list) else [value] * len(self.args.learners)
-        value = getattr(self._for_task, f"text_{name}") if on_text else value
+        value = self._for_task.pick_alpha if on_picks else value
         return [value * spread / self.stats.moves_per_reward for spread in self._spreads]
 
     def alpha(self, batch: Batch, name: str) -> Tensor:
         """[decisions] `alpha_low` or `alpha_high`."""
-        on_picks, on_text = (_per_decision(batch, self.per_agent(name, each)) for each in (False, True))
+        on_picks, on_text = (_per_decision(batch, self.per_agent(name, each)) for each in (True, False))
         return torch.where(batch.is_pick, on_picks, on_text)
 
     def entropy_bonus(self, batch: Batch) -> Tensor:
@@ -141,8 +137,8 @@ class AutoDefaults(Part):
             name: fmean(self.per_agent(name)) if name.startswith(("alpha", "choice")) else self.value(name)
             for name in names
         }
-        if self._is_auto("alpha_low") and self.stats.alignment:
-            chosen["alpha_on_free_text"] = fmean(self.per_agent("alpha_low", on_text=True))
+        if self._is_auto("alpha_low") and self.stats.pick_share:
+            chosen["alpha_on_picks"] = fmean(self.per_agent("alpha_low", on_picks=True))
         alignment, spread = self.stats.alignment, fmean(self._spreads)
         kind = "cooperative" if alignment > 0.5 else "competitive" if alignment < -0.5 else "independent"
         summary = (
