@@ -32,18 +32,14 @@ SEEDS = (0, 1, 2)
 PAPER_PARTS = ["alpha_high=0.1", "group_weight=auto", "adam_beta1=0.9", "warmup_steps=0", "target_kl=0.05"]
 
 RELAY = {
-    "DICE-FT": [],
-    "independent GRPO": ["method=grpo", "kl_budget=2"],
-    **{
-        name: [*PAPER_PARTS, "kl_budget=2", *change]
-        for name, change in {
-            "the paper's parts": [],
-            "messages cut": ["max_stream_length=0"],
-            "no critic": ["group_weight=1"],
-            "no mixer": ["mixer=false"],
-            "one temperature": ["alpha_low=0.1"],
-        }.items()
-    },
+    name: [*PAPER_PARTS, "kl_budget=2", *change]
+    for name, change in {
+        "the paper's parts": [],
+        "messages cut": ["max_stream_length=0"],
+        "no critic": ["group_weight=1"],
+        "no mixer": ["mixer=false"],
+        "one temperature": ["alpha_low=0.1"],
+    }.items()
 }
 
 VOTE = {
