@@ -111,6 +111,14 @@ def test_a_ruinous_update_is_undone_and_the_run_goes_on():
     assert rows[12]["reward"] < rows[-1]["reward"] - 0.2
 
 
+def test_a_task_that_gets_harder_costs_one_rollback():
+    budget, verdicts = AutoBudget(10), []
+    for level in (1, 1, 0, 0, 0, 0):
+        budget.observe([level, level + 0.01, level + 0.02])
+        verdicts.append(budget.admits(0.1, 10))
+    assert verdicts == [True, True, False, True, True, True]
+
+
 def test_a_slow_walk_is_left_alone_and_a_jump_is_not():
     budget = AutoBudget(10)
     verdicts = []

@@ -72,7 +72,9 @@ class AutoBudget:
 
     def admits(self, kl: float, cap: float) -> bool:
         change = _change(self.rewards[0], self.rewards[-1])
-        is_jump, is_fall = kl > 2 * self.peak + _JUMP, kl > self.peak and change < -4
+        is_jump, is_fall = kl > 2 * self.peak + _JUMP, change < (-4 if kl > self.peak else -8)
+        if is_fall:  # the task may have become harder, so the restored weights set the level anew
+            self.rewards = []
         is_kept = kl <= self.limit and not is_fall and (change > 2 or not is_jump)
         if not is_kept:
             self.rollbacks, self.calm, self.lr_scale = self.rollbacks + 1, 0, self.lr_scale / 2
