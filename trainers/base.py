@@ -1,6 +1,5 @@
 """What every trainer does around its step: set-up, callbacks, evaluation, checkpoints and the run folder."""
 
-import json
 import logging
 import time
 from abc import ABC, abstractmethod
@@ -27,9 +26,10 @@ from dice.evaluation.metrics import observe, pooled_means
 from dice.evaluation.stability import in_words
 from dice.reports import write_report
 from dice.runs.folder import RunFolder
-from dice.runs.storage import FORMAT_VERSION, remove, write_record, write_text
+from dice.runs.storage import FORMAT_VERSION, as_plain, remove, to_json, write_record, write_text
 from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
+from dice.tasks.programs import ProgramLike
 from dice.tasks.rewards import RewardFunc
 from dice.team.aggregation import Aggregation
 from dice.team.episode import Episode, Usage
@@ -40,9 +40,9 @@ from dice.team.storage.files import name_once_stored, store_model
 from dice.team.tasks.dataset import DatasetTask
 from dice.team.tasks.environment import EnvironmentTask
 from dice.team.tasks.failures import FailureWatch, failure_of
-from dice.team.tasks.program_run import Program
 from dice.team.team import Team
 from dice.trainers.base_config import TrainingConfig
+from dice.trainers.components import best_checkpoint
 from dice.trainers.components.learning_signal import SignalWatch
 from dice.trainers.components.optimization import Optimizers, UpdateCount
 from dice.trainers.components.outliers import OutlierLimit
@@ -54,6 +54,7 @@ from dice.trainers.runtime.callbacks import CallbackArguments, standard_callback
 from dice.trainers.runtime.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from dice.trainers.runtime.distributed import Distributed
 from dice.trainers.runtime.preflight import check_lengths, first_row, laid_out
+from dice.trainers.runtime.rollout_log import count_calls, log_rollouts
 from dice.trainers.runtime.scoring import Scored, score
 
 logger = logging.getLogger(__name__)
@@ -89,8 +90,9 @@ class TeamTrainer(ABC):
         callbacks: Transformers' callbacks.
         aggregation: A function that makes the team's answer from a list of `Candidate`s.
         environment: A class or function that makes one `Environment` per episode.
-        program: Your own agent program, as a function of a row and an OpenAI client. It returns a final answer
-            for `reward_funcs`, or rewards for the team, its agents or single calls (docs/guides/programs.md).
+        program: Your own agent program, as a function of a row and an OpenAI client, or as `{"command": [...]}`. It
+            returns a final answer for `reward_funcs`, or rewards for the team, its agents or single calls
+            (docs/guides/programs.md).
         tools: Functions that the agents may call.
         environment_factory: As in TRL: makes objects whose methods are tools (docs/guides/tools.md).
         optimizers: An optimizer and a scheduler, as in TRL. Each may be None, or a function that makes it.
@@ -113,7 +115,7 @@ class TeamTrainer(ABC):
         aggregation: Aggregation | None = None,
         *,
         environment: EnvironmentFactory | None = None,
-        program: Program | None = None,
+        program: ProgramLike | None = None,
         tools: Sequence[Callable[..., Any]] | None = None,
         environment_factory: Callable[[], Any] | Mapping[str, Callable[[], Any]] | None = None,
         optimizers: Optimizers = (None, None),
@@ -271,7 +273,8 @@ class TeamTrainer(ABC):
                 f"prompts_per_step is shared by {self.distributed.count} processes. Raise it to at least that."
             )
         if args.eval_steps and self.eval_dataset is None:
-            raise UserError("eval_steps is set, but there is no evaluation data.")
+            key = "keep_best" if args.keep_best else "eval_steps"
+            raise UserError(f"{key} is set, but there is no evaluation data.")
         if self.eval_dataset is not None:
             self.task.check(first_row(self.eval_dataset, "eval_dataset"), args)
         row = first_row(self.train_dataset, "train_dataset")
@@ -318,6 +321,11 @@ class TeamTrainer(ABC):
         self.state.log_history = self.distributed.on_main(self.folder.read_metrics)
         if not self.control.should_training_stop:
             self.result.pop("stopped_early", None)
+        if self._best_step is not None and not self.distributed.on_main(self.folder.checkpoint(self._best_step).exists):
+            del self.result["best"]  # it belongs to the folder of another run, or has been removed
+        if self.args.keep_best and not self.state.global_step:
+            best_checkpoint.note_score(self.result, 0, self.result["before"]["accuracy"])
+            self.distributed.on_main(lambda: self._write_checkpoint(unfinished=[]))
 
     def _train_and_score(self) -> None:
         with ExitStack() as ending, self.distributed.stopping_together(self._save_finished_steps):
@@ -330,7 +338,21 @@ class TeamTrainer(ABC):
             ending.close()
             if self.eval_dataset is not None:
                 self._record_score("after")
+                self._go_back_to_best()
         self._before_step = None
+
+    @property
+    def _best_step(self) -> int | None:
+        return self.result.get("best", {}).get("step")
+
+    def _go_back_to_best(self) -> None:
+        if not (self.args.keep_best and best_checkpoint.beats_last(self.result)):
+            self.result.pop("best", None)
+            return
+        last, (tensors, record) = self.result["after"], read_checkpoint(self.folder.checkpoint(self._best_step or 0))
+        self._load_state(tensors, record["method"])
+        self._record_score("after")
+        best_checkpoint.say_what_is_kept(self.result, last, self.distributed.is_main)
 
     def _loop(self) -> None:
         state, control = self.state, self.control
@@ -374,6 +396,9 @@ class TeamTrainer(ABC):
         if self.distributed.any(control.should_evaluate):
             scores = self.evaluate()
             control.should_evaluate = False
+            if self.args.keep_best:
+                step = self.state.global_step
+                control.should_save |= best_checkpoint.note_score(self.result, step, scores["eval_accuracy"])
             self._log(scores)
         if ends_epoch or control.should_training_stop:
             self._notify("on_epoch_end")
@@ -438,13 +463,15 @@ class TeamTrainer(ABC):
         if outliers := self._outliers.apply(episodes, self.distributed):
             metrics["outliers"] = outliers
             self.result["outliers"] = self.result.get("outliers", 0) + outliers
+        count_calls(self.result, episodes, step + 1, args, self.distributed)
+        log_rollouts(episodes, step + 1, args, self.folder, self.distributed)
         return episodes, metrics
 
     def _keep_table(self) -> None:
         """Write the completions to which a reward added columns with `log_extra`."""
         parts = self.distributed.gather(self._rewards.table) if self._rewards else []
         lines = [
-            json.dumps({"format_version": FORMAT_VERSION, **row}, default=_plain) + "\n"
+            to_json({"format_version": FORMAT_VERSION, **row}, default=as_plain) + "\n"
             for part in parts
             for row in part
         ]
@@ -484,7 +511,9 @@ class TeamTrainer(ABC):
         self._held_out[moment] = scored.rewards
 
     def _save_team(self, folder: Path) -> None:
-        with self._weights_to_ship():
+        # The best team is the very one that was scored, whether or not its last update has been judged.
+        is_best = self._best_step == self.state.global_step or "summary" in self.result.get("best", {})
+        with nullcontext() if is_best else self._weights_to_ship():
             self.team.save_pretrained(folder)
 
     def _unfinished(self) -> list[str]:
@@ -527,7 +556,7 @@ class TeamTrainer(ABC):
         write_checkpoint(
             self.folder.checkpoint(step), self._save_team, tensors, record | {"unfinished": unfinished}
         )
-        self.folder.prune(self.args.save_total_limit)
+        self.folder.prune(self.args.save_total_limit, self._best_step)
 
     def _save_finished_steps(self, cause: BaseException) -> None:
         """Undo the step under way, and save those before it. A failure here must not hide the `cause`."""
@@ -539,6 +568,7 @@ class TeamTrainer(ABC):
             is_unsaved = step > 0 and self._saved != (step, unfinished)
             if self.distributed.is_main:
                 remove(self.folder.completions(step + 1))
+                remove(self.folder.rollouts(step + 1))
                 if is_unsaved:
                     self._write_checkpoint(unfinished)
                 _say_what_is_saved(step, cause)
@@ -554,7 +584,3 @@ def _say_what_is_saved(step: int, cause: BaseException) -> None:
         logger.warning("%s. Step %d is saved; go on with resume=true.", stopped, step)
     elif isinstance(cause, KeyboardInterrupt):
         logger.warning("Interrupted in the first step, so there is nothing to save.")
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -77,6 +77,12 @@ class TrainingConfig(TeamSettings):
     """The number of steps between checkpoints."""
     save_total_limit: Count | None = 2
     """The number of checkpoints to keep. `None` keeps all."""
+    keep_best: bool = False
+    """Whether to save the team that scored best on the evaluation rows, in place of the last. The team is scored
+    every `eval_steps`, or else every `save_steps`, and the best checkpoint is never deleted."""
+    log_rollouts: bool | Natural | Literal["sample"] = "sample"
+    """Which rollouts to write to `rollouts/`, with all their calls: `true` for all, `false` for none, or so many of
+    each step. `sample` is the best and the worst of one row, in at most 17 steps."""
     report_to: Texts | None = None
     """The Transformers loggers to report to, such as `tensorboard` or `wandb`."""
     run_name: str | None = None
@@ -88,6 +94,8 @@ class TrainingConfig(TeamSettings):
         super().__post_init__()
         if self.temperature == 0:
             raise UserError("Training learns from differing samples, so temperature must be above 0.")
+        if self.keep_best and not self.eval_steps:
+            self.eval_steps = self.save_steps
         if self.recombined_credit and not self.answers_are_independent:
             raise UserError("recombined_credit needs protocol=one_shot, and another aggregation than the judge.")
 

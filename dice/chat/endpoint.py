@@ -1,10 +1,13 @@
-"""The HTTP routes of the chat API. Training and `dice serve` differ only in who answers behind them."""
+"""The HTTP routes of the three formats. Training and `dice serve` differ only in who answers behind them."""
 
 import asyncio
+import json
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from functools import partial
 from typing import Any, Protocol
+from weakref import WeakKeyDictionary
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
@@ -13,19 +16,37 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from dice.chat import protocol
+from dice.chat.messages_api import MessagesResponse, error_body
 from dice.chat.protocol import Answer, ApiError, ChatRequest
+from dice.chat.responses_api import ResponsesResponse, ResponseStore
+from dice.chat.upstream import Forwarder
+from dice.engine.settings import Upstream
 from dice.errors import PromptTooLongError, ServerError, UserError
+from dice.terminal import excerpt
 
 logger = logging.getLogger(__name__)
 
 _News = tuple[int, str, str]  # a choice's index, and its text and its thought so far
 OnText = Callable[[int, str, str], None]  # takes those, from any thread
+_Writer = protocol.Response | ResponsesResponse | MessagesResponse
+
+_CHAT, _RESPONSES, _MESSAGES = "chat/completions", "responses", "messages"
+_METHODS = ["GET", "POST", "PUT", "PATCH", "DELETE"]
 
 
 class Backend(Protocol):
     @property
     def names(self) -> Sequence[str]:
-        """What a request may give as `model`."""
+        """The models that it lists."""
+        ...
+
+    @property
+    def upstream(self) -> Upstream | None:
+        """Who gets the requests that it does not take."""
+        ...
+
+    def takes(self, model: str, system: str) -> bool:
+        """Whether it answers a request with this model name and this system message."""
         ...
 
     async def answer(self, request: ChatRequest, on_text: OnText | None) -> Answer:
@@ -42,7 +63,13 @@ def make_endpoint(admit: Admit, max_body_bytes: int) -> Starlette:
         Route("/health", lambda _: Response()),
         Route("/v1/models", api.models),
         Route("/v1/models/{name:path}", api.model),
-        Route("/v1/chat/completions", api.chat, methods=["POST"]),
+        *(
+            Route(f"/v1/{path}", partial(api.call, path), methods=["POST"])
+            for path in (_CHAT, _RESPONSES, _MESSAGES)
+        ),
+        # Anthropic's clients differ in whether their address has the /v1, so either address works with each.
+        *(Route(f"{root}/{_MESSAGES}", partial(api.call, _MESSAGES), methods=["POST"]) for root in ("", "/v1/v1")),
+        Route("/v1/{path:path}", api.other, methods=_METHODS),
     ]
     # Starlette logs the traceback of whatever only the last of these catches.
     kinds = (ApiError, HTTPException, UserError, ServerError, ClientDisconnect, Exception)
@@ -50,28 +77,59 @@ def make_endpoint(admit: Admit, max_body_bytes: int) -> Starlette:
 
 
 def bearer_key(request: Request) -> str:
+    """Anthropic's clients send it in a header of its own."""
     scheme, _, key = request.headers.get("authorization", "").partition(" ")
-    return key if scheme.lower() == "bearer" else ""
+    return key if scheme.lower() == "bearer" else request.headers.get("x-api-key", "")
 
 
 class _Api:
     def __init__(self, admit: Admit, max_body_bytes: int):
         self.admit, self.max_body_bytes = admit, max_body_bytes
         self.entry = {"object": "model", "created": int(time.time()), "owned_by": "dice"}
+        self._stores = WeakKeyDictionary[Backend, ResponseStore]()  # no rollout can read another's
+        self._forwarder = Forwarder()
 
     async def models(self, request: Request) -> Response:
         entries = [{"id": name, **self.entry} for name in (await self.admit(request)).names]
         return JSONResponse({"object": "list", "data": entries})
 
     async def model(self, request: Request) -> Response:
-        _check_name(name := request.path_params["name"], await self.admit(request))
+        name, backend = request.path_params["name"], await self.admit(request)
+        if not (name in backend.names or backend.takes(name, "")):
+            raise _no_model(name, "", backend)
         return JSONResponse({"id": name, **self.entry})
 
-    async def chat(self, request: Request) -> Response:
-        backend = await self.admit(request)
-        chat = protocol.parse(await self._body(request))
-        _check_name(chat.model, backend)
-        loop, response = asyncio.get_running_loop(), protocol.Response(chat)
+    async def other(self, request: Request) -> Response:
+        """A route that no agent could answer, such as that for embeddings."""
+        backend, path = await self.admit(request), request.path_params["path"]
+        if not backend.upstream:
+            raise HTTPException(405 if path in (_CHAT, _RESPONSES, _MESSAGES) else 404)
+        body = await self._body(request)
+        return await self._forwarder.forward(backend.upstream, request, path, body, _address_of(body)[0])
+
+    async def call(self, path: str, request: Request) -> Response:
+        backend, body = await self.admit(request), await self._body(request)
+        try:
+            response = self._read(path, body, backend)
+        except ApiError:  # another service may well take what we cannot, such as an image
+            model, system = _address_of(body)
+            if not (backend.upstream and model) or backend.takes(model, system):
+                raise
+        else:
+            model, system = response.request.model, response.request.system_text
+            if backend.takes(model, system):
+                return await self._answer(request, backend, response)
+        if not backend.upstream:
+            raise _no_model(model, system, backend)
+        return await self._forwarder.forward(backend.upstream, request, path, body, model)
+
+    def _read(self, path: str, body: bytes, backend: Backend) -> _Writer:
+        if path == _RESPONSES:
+            return ResponsesResponse(body, self._stores.setdefault(backend, ResponseStore()))
+        return MessagesResponse(body) if path == _MESSAGES else protocol.Response(protocol.parse(body))
+
+    async def _answer(self, request: Request, backend: Backend, response: _Writer) -> Response:
+        loop, chat = asyncio.get_running_loop(), response.request
         news: asyncio.Queue[_News | None] = asyncio.Queue()  # None ends it
 
         def on_text(index: int, text: str, thought: str = "") -> None:
@@ -107,7 +165,7 @@ class _Api:
 
 
 async def _stream(
-    response: protocol.Response,
+    response: _Writer,
     written: _News | None,
     news: asyncio.Queue[_News | None],
     work: asyncio.Future[Answer],
@@ -120,17 +178,33 @@ async def _stream(
             yield response.rest(work.result())
     except Exception as error:
         logger.error("A reply failed midway.", exc_info=error)
-        yield protocol.event(_as_api_error(error).body)
+        yield response.failure(_as_api_error(error))
     finally:
         work.cancel()
 
 
-def _check_name(name: str, backend: Backend) -> None:
-    if name not in backend.names:
-        listed = ", ".join(f"'{each}'" for each in backend.names)
-        raise ApiError(
-            404, f"There is no model {name[:80]!r}. This server has {listed}.", "model_not_found", "model"
-        )
+def _address_of(body: bytes) -> tuple[str, str]:
+    """The model name and the system message of a request that cannot be read as a whole, in any format."""
+    try:
+        fields = dict(json.loads(body))
+    except (ValueError, TypeError, RecursionError):
+        return "", ""
+    listed = [each for key in ("messages", "input") if isinstance(fields.get(key), list) for each in fields[key]]
+    said = [each for each in listed if isinstance(each, dict) and each.get("role") in ("system", "developer")]
+    contents = [fields.get("system"), fields.get("instructions"), *(message.get("content") for message in said)]
+    parts = [part for content in contents for part in (content if isinstance(content, list) else [content])]
+    texts = [part.get("text") if isinstance(part, dict) else part for part in parts]
+    return str(fields.get("model") or ""), "\n".join(text for text in texts if isinstance(text, str))
+
+
+def _no_model(name: str, system: str, backend: Backend) -> ApiError:
+    listed = ", ".join(f"'{each}'" for each in backend.names)
+    message = (
+        f"There is no model {name[:80]!r}. This server has {listed}. To give such calls to an agent, add a `match` "
+        "to it; to pass them on, name an `upstream`."
+    )
+    shown = f" The call's system message is {excerpt(system, 200)}." if system else ""
+    return ApiError(404, message + shown, "model_not_found", "model")
 
 
 def _as_api_error(error: Exception) -> ApiError:
@@ -149,10 +223,11 @@ def _as_api_error(error: Exception) -> ApiError:
 
 async def _refusal(request: Request, error: Any) -> Response:
     if isinstance(error, HTTPException):
-        mend = " In the Agents SDK, that is OpenAIChatCompletionsModel." * request.url.path.endswith("/responses")
         place = f"{request.method} {request.url.path[:80]}"
-        error = ApiError(error.status_code, f"{place} is not served. Use /v1/chat/completions or /v1/models.{mend}")
+        mend = "Use /v1/chat/completions, /v1/responses or /v1/messages, or name an `upstream` for other calls."
+        error = ApiError(error.status_code, f"{place} is not served. {mend}")
     error = _as_api_error(error)
     # Uvicorn drops a connection after an unexpected error. A client that is not told so loses its next request.
     headers = {429: {"Retry-After": "1"}, 500: {"Connection": "close"}}.get(error.status)
-    return JSONResponse(error.body, error.status, headers=headers)
+    is_anthropics = request.url.path.endswith(f"/{_MESSAGES}") or "anthropic-version" in request.headers
+    return JSONResponse(error_body(error) if is_anthropics else error.body, error.status, headers=headers)

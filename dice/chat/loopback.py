@@ -5,7 +5,6 @@ import json
 import os
 import secrets
 import socket
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +15,7 @@ from starlette.requests import Request
 
 from dice.chat.endpoint import Backend, bearer_key, make_endpoint
 from dice.chat.protocol import Answer, ApiError, ChatRequest, Response, parse
+from dice.chat.upstream import http_library
 
 _MAX_BODY_BYTES = 2**24
 _KEEP_ALIVE_SECONDS = 3600  # a framework's pooled connection must outlast an update of the weights
@@ -33,9 +33,7 @@ class Loopback:
         import openai
         import uvicorn
 
-        self._openai = openai
-        # The HTTP library under `openai` depends on its version.
-        self._http = sys.modules[self._openai.DefaultHttpxClient.__mro__[1].__module__.partition(".")[0]]
+        self._openai, self._http = openai, http_library()
         self._backends: dict[str, Backend] = {}
         self._keys_given, self._refusals_left = 0, dict[str, int]()
         self._unanswered: set[object] = set()
@@ -50,10 +48,19 @@ class Loopback:
         threading.Thread(target=self.loop.run_until_complete, args=(serving,), daemon=True).start()
 
     @contextmanager
-    def client(self, backend: Backend, is_async: bool, recall: Recall | None = None) -> Iterator[Any]:
-        """An OpenAI client whose key reaches `backend` within this block. Its own calls need no socket."""
+    def key_for(self, backend: Backend) -> Iterator[str]:
+        """An API key that reaches `backend` within this block."""
         _bypass_proxy()
-        key, http, openai = f"dice-{secrets.token_urlsafe(24)}", self._http, self._openai
+        key = f"dice-{secrets.token_urlsafe(24)}"
+        self._backends[key], self._keys_given = backend, self._keys_given + 1
+        try:
+            yield key
+        finally:
+            del self._backends[key]
+
+    def client(self, key: str, is_async: bool, recall: Recall | None = None) -> Any:
+        """An OpenAI client whose own calls need no socket."""
+        http, openai = self._http, self._openai
 
         def send(request: Any) -> Any:
             return asyncio.run_coroutine_threadsafe(self._exchange(request, key), self.loop)
@@ -64,15 +71,11 @@ class Loopback:
         transport = http.MockTransport(send_async if is_async else lambda request: send(request).result())
         carrier = (http.AsyncClient if is_async else http.Client)(transport=transport, trust_env=False)
         kind = openai.AsyncOpenAI if is_async else openai.OpenAI
-        self._backends[key], self._keys_given = backend, self._keys_given + 1
-        try:
-            # The agents may take longer than the library's default timeout, which is no fault of the program's.
-            client = kind(base_url=self.url, api_key=key, http_client=carrier, max_retries=0, timeout=None)
-            if recall:
-                _answer_at_once(client.chat.completions, recall, is_async)
-            yield client
-        finally:
-            del self._backends[key]
+        # The agents may take longer than the library's default timeout, which is no fault of the program's.
+        client = kind(base_url=self.url, api_key=key, http_client=carrier, max_retries=0, timeout=None)
+        if recall:
+            _answer_at_once(client.chat.completions, recall, is_async)
+        return client
 
     def give_up_on(self, key: str) -> None:
         """The program with this key had to be stopped, so it may not take no for an answer."""

@@ -1,10 +1,13 @@
-"""OpenAI's chat API: its requests, checked, its errors, and the shapes of its responses."""
+"""OpenAI's chat API: its requests, checked, its errors, and the shapes of its responses.
+
+The other formats are read into the same `ChatRequest`, and written from the same `Answer`.
+"""
 
 import json
 import re
 import time
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 from uuid import uuid4
 
 from pydantic import (
@@ -19,6 +22,8 @@ from pydantic import (
 )
 
 from dice.engine.records import Sampling
+
+Model = TypeVar("Model", bound=BaseModel)
 
 _TINY = 1e-4  # a smaller temperature or top_p means greedy, and would overflow
 
@@ -40,7 +45,7 @@ _RESERVED_KEYWORD = re.compile(
 class ApiError(Exception):
     def __init__(self, status: int, message: str, code: str | None = None, param: str | None = None):
         super().__init__(message)
-        self.status = status
+        self.status, self.code = status, code
         kind = "server_error" if status >= 500 else "rate_limit_error" if status == 429 else "invalid_request_error"
         self.body = {"error": {"message": message, "type": kind, "param": param, "code": code}}
 
@@ -51,6 +56,9 @@ def _joined(content: Any) -> Any:
     if not all(isinstance(part, dict) and isinstance(part.get("text"), str) for part in content):
         raise ValueError("a team reads only text")
     return "\n".join(part["text"] for part in content)
+
+
+Text = Annotated[str, BeforeValidator(_joined)]  # it may come as a list of parts
 
 
 def _template_keywords(keywords: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -76,7 +84,7 @@ class Message(BaseModel):
         Literal["system", "user", "assistant", "tool"],
         BeforeValidator(lambda role: "system" if role == "developer" else role),
     ]
-    content: Annotated[str | None, BeforeValidator(_joined)] = None
+    content: Text | None = None
     tool_calls: Annotated[list[PastToolCall] | None, BeforeValidator(lambda calls: calls or None)] = None
     tool_call_id: str | None = None
     reasoning_content: str | None = None
@@ -158,6 +166,7 @@ class ChatRequest(BaseModel):
     response_format: ResponseFormat | None = None
     logprobs: bool | None = None
     top_logprobs: int | None = Field(None, ge=0, le=20)
+    reasoning_effort: str | None = None
     # As vLLM names them.
     top_k: int | None = Field(None, ge=-1, le=2**24)
     min_tokens: int | None = Field(None, ge=0, le=2**24)
@@ -175,6 +184,10 @@ class ChatRequest(BaseModel):
     @property
     def chat(self) -> list[dict[str, Any]]:
         return [message.model_dump(exclude_none=True) for message in self.messages]
+
+    @property
+    def system_text(self) -> str:
+        return "\n".join(message.content or "" for message in self.messages if message.role == "system")
 
     @property
     def offered_tools(self) -> tuple[dict[str, Any], ...]:
@@ -215,11 +228,12 @@ class ChatRequest(BaseModel):
 
     def sampling(self, own: Sampling, keeps_distribution: bool = False) -> Sampling:
         """An agent's own sampling, as this request changes it. `keeps_distribution` leaves the draws alone."""
+        no_thought = {"enable_thinking": False} if self.reasoning_effort == "none" else {}
         given: dict[str, Any] = {
             "max_tokens": self.max_completion_tokens or self.max_tokens,
             "min_tokens": self.min_tokens,
             "stop": (*own.stop, *(self.stop or ())),
-            "template_keywords": own.template_keywords | (self.chat_template_kwargs or {}),
+            "template_keywords": own.template_keywords | no_thought | (self.chat_template_kwargs or {}),
         }
         if not keeps_distribution:
             temperature = own.temperature if self.temperature is None else self.temperature
@@ -230,14 +244,25 @@ class ChatRequest(BaseModel):
         return replace(own, **{name: value for name, value in given.items() if value is not None})
 
 
-def parse(body: bytes) -> ChatRequest:
+def validated(kind: type[Model], given: bytes | dict[str, Any]) -> Model:
     try:
-        request = ChatRequest.model_validate_json(body)
+        return kind.model_validate_json(given) if isinstance(given, bytes) else kind.model_validate(given)
     except ValidationError as error:
         problem = error.errors()[0]
         param = ".".join(map(str, problem["loc"])) or None
         reason = problem["msg"].removeprefix("Value error, ")
         raise ApiError(400, f"{param or 'The body'}: {reason}.", "invalid_value", param) from None
+
+
+def chat_request(fields: dict[str, Any], id_prefix: str) -> ChatRequest:
+    """For a request in another format, whose reply has an id of that format's kind."""
+    request = parse(fields)
+    request._reply_id = f"{id_prefix}{uuid4().hex}"
+    return request
+
+
+def parse(body: bytes | dict[str, Any]) -> ChatRequest:
+    request = validated(ChatRequest, body)
     for name, value in (request.model_extra or {}).items():
         if name in _IDLE_VALUES and value not in (None, *_IDLE_VALUES[name]):
             raise ApiError(400, f"A team cannot honour '{name}'. Leave it out.", "unsupported_parameter", name)
@@ -257,6 +282,7 @@ class Choice:
     logprobs: list[dict[str, Any]] | None = None
     thought: str = ""
     extra: dict[str, Any] | None = None
+    stop_text: str | None = None  # the one of the request's at which it ended
 
     def ending(self, index: int) -> dict[str, Any]:
         logprobs = None if self.logprobs is None else {"content": self.logprobs, "refusal": None}
@@ -275,6 +301,7 @@ class Response:
     """The response to one request: `whole`, or as server-sent events, from `text` and then `rest`."""
 
     def __init__(self, request: ChatRequest):
+        self.request = request
         self._head = {"id": request.reply_id, "created": int(time.time()), "model": request.model}
         self._ends_with_usage = bool(request.stream_options and request.stream_options.include_usage)
         self._sent: dict[int, dict[str, str]] = {}  # for each choice, its text in each field
@@ -308,6 +335,10 @@ class Response:
         if self._ends_with_usage:
             events.append(self._event([], _usage(answer)))
         return "".join(events) + "data: [DONE]\n\n"
+
+    def failure(self, error: ApiError) -> str:
+        """The event that ends a stream which cannot go on."""
+        return event(error.body)
 
     def _delta(self, index: int, delta: dict[str, Any]) -> str:
         return self._event([{"index": index, "delta": delta, "finish_reason": None}])

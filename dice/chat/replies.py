@@ -44,7 +44,8 @@ def choice_of(made: Completion, asked: ChatRequest, seed: int, index: int, codec
         made = replace(made, said=None)
     thought, said = made.parts
     if not calls:
-        return Choice(said, made.finish_reason, logprobs=logprobs, thought=thought)
+        stop_text = _stop_text(made, asked.stop, codec) if codec and asked.stop else None
+        return Choice(said, made.finish_reason, logprobs=logprobs, thought=thought, stop_text=stop_text)
     tool_calls = [
         {
             # An id may reach a later prompt, so it must repeat with the seed. Mistral wants nine characters.
@@ -56,6 +57,11 @@ def choice_of(made: Completion, asked: ChatRequest, seed: int, index: int, codec
     ]
     ending = "tool_calls" if made.finish_reason == "stop" else made.finish_reason
     return Choice(said or None, ending, tuple(tool_calls), logprobs, thought=thought)
+
+
+def _stop_text(made: Completion, stop: Sequence[str], codec: Codec) -> str | None:
+    uncut = codec.decode(made.span.tokens, prompt=made.span.prompt)
+    return min((mark for mark in stop if mark in uncut), key=uncut.index, default=None)
 
 
 def _logprobs(made: Completion, codec: Codec) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from dice.design.space import Space
-from dice.design.worlds.team_world import TeamWorld, as_settings, team_parameters
+from dice.design.worlds.team_world import TeamWorld, as_settings, options_among, team_parameters
 from dice.engine.settings import Server
 from dice.errors import UserError
 from dice.options import Count, NonNegative, keys_of, pick
@@ -27,7 +27,7 @@ _MOST_FINALISTS = 8
 @dataclass(kw_only=True)
 class TeamRecipe(TaskKeys):
     parameters: dict[str, Any]
-    """The team's settings to tune, each with its bounds or its choices."""
+    """The team's settings and the program's keywords to tune, each with its bounds or its choices."""
     team: str | None = None
     """The folder or hub id of a saved team. Without it, a new team is made on `model`."""
     trust_servers: bool = False
@@ -63,7 +63,9 @@ class TeamJob:
         if not (recipe.team or any(map((recipe.team_defaults | self.given).get, ("agents", "num_agents")))):
             self.entry["num_agents"] = len(TeamSettings().members)  # a policy is one agent unless it says otherwise
         [self.policy] = read_policies([self.entry | {"name": "start"}], {}, {}, recipe.policy_defaults)
-        space, style = Space(team_parameters(recipe.parameters, self.policy.settings)), self.policy.settings
+        self.program, style = recipe.program_func(), self.policy.settings
+        self.options = options_among(recipe.parameters, style, self.program)
+        space = Space(team_parameters(recipe.parameters, style, program=self.program))
         template = space.design(space.start).get("prompt_template", style.prompt_template)
         self.train, self.held_out = recipe.train_and_test(replace(style, prompt_template=template))
         if self.train and not self.held_out:
@@ -86,6 +88,7 @@ class TeamJob:
                 for code in (*(recipe.reward or []), *recipe.tools, recipe.environment, recipe.program)
                 if code
             ],
+            "program_options": recipe.program_options,
             "reward_weights": recipe.reward_weights,
             "prompts_per_round": recipe.prompts_per_round,
         }
@@ -93,7 +96,6 @@ class TeamJob:
     def make_world(self) -> TeamWorld:
         recipe = self.recipe
         rewards, environment, tools = recipe.reward_funcs(), recipe.environment_factory(), recipe.tool_funcs()
-        program = recipe.program_func()
 
         from dice.policies.pool import PolicyPool  # late, so that a mistake above is reported at once
 
@@ -104,7 +106,7 @@ class TeamJob:
             self.held_out,
             parameters=recipe.parameters,
             environment=environment,
-            program=program,
+            program=self.program,
             reward_weights=recipe.reward_weights or recipe.default_reward_weights(),
             prompts_per_round=recipe.prompts_per_round,
             token_price=recipe.token_price,
@@ -137,7 +139,9 @@ class TeamJob:
         return path
 
     def _keys_of(self, design: dict[str, Any]) -> dict[str, Any]:
-        keys, server = as_settings(design), self.policy.model
+        keys, server = as_settings({k: v for k, v in design.items() if k not in self.options}), self.policy.model
+        if self.options:
+            keys["program_options"] = {keyword: design[name] for name, keyword in self.options.items()}
         if name := keys.get("model"):
             keys["model"] = asdict(replace(server, model=name)) if isinstance(server, Server) else _absolute(name)
         return keys
@@ -162,7 +166,9 @@ def _absolute(name: Any) -> Any:
     return str(path.resolve()) if path and path.exists() else name
 
 
-def _absolute_code(name: str | list[str]) -> Any:
+def _absolute_code(name: str | list[str] | dict[str, Any]) -> Any:
+    if isinstance(name, dict):  # a command, whose folder has its whole path already
+        return name
     if isinstance(name, list):
         return [_absolute_code(each) for each in name]
     source, colon, function = name.rpartition(":")

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal
+from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, Field
 
@@ -70,11 +71,40 @@ class Server(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        # Neither message quotes the value, which may be a key in the wrong place.
-        if not re.fullmatch(r"https?://[^\s@?#/]+(/[^\s@?#]*)?", self.url):
-            raise UserError("A server's url must look like http://127.0.0.1:8000/v1, with no password or query.")
-        if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", self.api_key_env):
-            raise UserError("api_key_env must name an environment variable, such as OPENAI_API_KEY.")
+        _check_address(self.url, self.api_key_env)
+
+
+@dataclass
+class Upstream(Options):
+    """The service that gets those of a program's calls that are no agent's, in whatever format they come."""
+
+    prefix: ClassVar[str] = "upstream."
+    hints: ClassVar[dict[str, str]] = Server.hints
+
+    url: str
+    """The service's address, such as `https://api.openai.com/v1`."""
+    api_key_env: str = "OPENAI_API_KEY"
+    """The environment variable that holds its key. The key is never stored or logged."""
+    timeout: Positive = 600.0
+    """The longest silence of the service, in seconds."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_address(self.url, self.api_key_env)
+
+    @property
+    def api_root(self) -> str:
+        """Anthropic's clients are given an address without its /v1."""
+        root = self.url.rstrip("/")
+        return root if urlsplit(root).path else f"{root}/v1"
+
+
+def _check_address(url: str, api_key_env: str) -> None:
+    """Neither message quotes the value, which may be a key in the wrong place."""
+    if not re.fullmatch(r"https?://[^\s@?#/]+(/[^\s@?#]*)?", url):
+        raise UserError("A server's url must look like http://127.0.0.1:8000/v1, with no password or query.")
+    if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", api_key_env):
+        raise UserError("api_key_env must name an environment variable, such as OPENAI_API_KEY.")
 
 
 def _listed(value: Any) -> Any:

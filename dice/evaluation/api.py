@@ -1,6 +1,7 @@
 """`evaluate`: several policies on one task, and one table."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -66,12 +67,14 @@ class EvalRun(PolicyRun):
         rows = recipe.rows("test", self.listed[0].settings) or [{}] * (recipe.max_rows or _EPISODES)
         order = sorted(range(len(rows)), key=lambda number: derive_seed("max_rows", number))
         chosen: dict[int, Row] = {number: rows[number] for number in sorted(order[: recipe.max_rows])}
-        if self.rewards and not recipe.program:
-            self.rewards.check_columns(list(rows[0]))
-            for policy in self.listed:
-                for number, row in chosen.items():
-                    with about(f"Policy '{policy.name}', record {number + 1}"):
-                        scene_of(row, policy.settings)
+        for policy in self.listed:
+            if policy.program or not self.rewards:
+                continue
+            with about(f"Policy '{policy.name}' has no program") if recipe.has_program else nullcontext():
+                self.rewards.check_columns(list(rows[0]))
+            for number, row in chosen.items():
+                with about(f"Policy '{policy.name}', record {number + 1}"):
+                    scene_of(row, policy.settings)
         return chosen
 
     @property
@@ -79,7 +82,7 @@ class EvalRun(PolicyRun):
         """Policies are not in it, so that a run can go on with more of them."""
         keys = ("seed", "num_generations", "match_tokens", "benchmark", "benchmark_options", "environment_options")
         settings = {key: getattr(self.recipe, key) for key in keys}
-        code = {key: self.keys.get(key) for key in ("reward", "environment", "tools", "program")}
+        code = {key: self.keys.get(key) for key in ("reward", "environment", "tools", "program", "program_options")}
         return {"kind": "eval", "rows": digest(repr(self.rows)), **settings, **code}
 
     def run(self) -> Record:

@@ -1,6 +1,7 @@
 """Playing rows, and the record of each attempt: its score, its bill and its transcript."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -43,7 +44,15 @@ def attempt_rows(team: Any, task: Task, rows: Mapping[int, Row], seed: int, samp
 def _further_metrics(episode: Episode) -> dict[str, float]:
     further = dict(list(episode.steps[0].rewards.items())[1:]) if episode.steps else {}
     if episode.is_program:
-        return {**further, "calls": len(episode.calls), "failed": float(bool(episode.failure))}
+        calls = Counter(call.agent for call in episode.calls)
+        by_agent = {f"calls of {agent}": calls[agent] for agent in episode.steps[0].agent_rewards}
+        return {
+            **episode.metrics,
+            **further,
+            "calls": calls.total(),
+            **by_agent,
+            "failed": float(bool(episode.failure)),
+        }
     if episode.steps and episode.steps[0].rewards:
         return further
     metrics, turns = dict(episode.metrics), len(episode.steps)

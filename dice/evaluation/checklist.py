@@ -1,5 +1,6 @@
 """The DICE paper's deployment checklist (section 6.7.4), measured on a team before it is trained."""
 
+import logging
 import math
 import random
 from collections.abc import Sequence
@@ -22,6 +23,8 @@ from dice.team.tasks.dataset import DatasetTask
 from dice.team.team import Team
 from dice.team.turns import AgentRequest, take_turns
 
+logger = logging.getLogger(__name__)
+
 # The task stays last, so that a model that only continues text continues the task.
 _REWORDINGS = ("Task: {prompt}", "Please help.\n\n{prompt}", "Read carefully.\n{prompt}", "Here it is:\n\n{prompt}")
 _PROBES = 16
@@ -29,17 +32,24 @@ _PAPER_PASS_RATE = {"questions": 0.2, "environment": 0.15}
 
 
 def run_checklist(
-    team: Team, task: Task, rows: Sequence[Row], rollouts: int, seed: int
+    team: Team, task: Task, rows: Sequence[Row], rollouts: int, seed: int, rows_at_once: int | None = None
 ) -> tuple[dict[str, Any], list[Episode]]:
     """The findings, and the sampled episodes that they rest on."""
     seeds = [derive_seed(seed, "checklist", number) for number in range(len(rows))]
-    episodes = roll_out(team, task, rows, [rollouts] * len(rows), seeds, team.settings.sampling)
+    episodes, size = list[Episode](), rows_at_once or len(rows)
+    for start in range(0, len(rows), size):
+        some = rows[start : start + size]
+        logger.info("Sampling rollouts of prompts %d to %d, of %d.", start + 1, start + len(some), len(rows))
+        for episode in roll_out(team, task, some, [rollouts] * len(some), seeds[start:][:size], team.settings.sampling):
+            episode.group += start
+            episodes.append(episode)
+    logger.info("Rewording some prompts, to see whether the answers change.")
     seen = [scene for episode in episodes for scene in _scenes_of(episode)]
     groups = [episodes[start : start + rollouts] for start in range(0, len(episodes), rollouts)]
     findings = {
         "prompts": len(rows),
         "rollouts": rollouts,
-        **_sensitivity(team, seen, seed),
+        **_sensitivity(team, seen, seed, min(_PROBES, 2 * len(rows))),
         **_capacity(team, task, groups),
         "varying_groups": fmean(map(rewards_vary, groups)),
         "private_information": len(team.agents) > 1 and any(map(_is_asymmetric, seen)),
@@ -54,7 +64,7 @@ def _scenes_of(episode: Episode) -> list[Scene]:
     return [step.scene for step in episode.steps if step.scene]
 
 
-def _sensitivity(team: Team, scenes: Sequence[Scene], seed: int) -> dict[str, float | None]:
+def _sensitivity(team: Team, scenes: Sequence[Scene], seed: int, most: int) -> dict[str, float | None]:
     """The share of one agent's answers that differ from its greedy one. In a game, the position is held fixed."""
     agents, greedy = {agent.name: agent for agent in team.agents}, team.sampling_at(0.0)
     views = {
@@ -63,7 +73,7 @@ def _sensitivity(team: Team, scenes: Sequence[Scene], seed: int) -> dict[str, fl
         for name, view in scene.views.items()
         if view.choices is None or len(view.choices) > 1  # a forced move cannot change
     }
-    probes = random.Random(seed).sample(list(views.values()), min(len(views), _PROBES))
+    probes = random.Random(seed).sample(list(views.values()), min(len(views), most))
     plain = [AgentRequest(agent, view, "", greedy, derive_seed(seed, i)) for i, (agent, view) in enumerate(probes)]
 
     def answers(requests: Sequence[AgentRequest]) -> list[str]:

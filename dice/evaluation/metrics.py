@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from dice.engine.records import Completion
 from dice.tasks.answers import expected_answer
 from dice.team.episode import Episode, Step, Turn
 
@@ -21,13 +22,19 @@ def observe(episodes: Iterable[Episode]) -> dict[str, list[float]]:
         if episode.is_program:
             seen["program/failed"].append(bool(episode.failure))
             seen["program/calls"].append(len(episode.calls))
+            seen["program/shared_reward"].append(len(set(map(repr, episode.steps[0].agent_rewards.values()))) == 1)
         for name, value in episode.metrics.items():
             seen[f"{'metrics' if episode.is_program else 'environment'}/{name}"].append(value)
         for call in episode.calls:
             if call.has_own_reward:
                 seen[f"agents/{call.agent}/call_reward"].append(call.reward)
         for agent in episode.steps[0].agent_rewards if episode.steps else ():
-            seen[f"agents/{agent}/reward"].append(sum(step.agent_rewards[agent] for step in episode.steps))
+            own = [call.completion for call in episode.calls if call.agent == agent]
+            # A program's agent has no part in a rollout that never called it.
+            has_part = own or not episode.is_program
+            reward = sum(step.agent_rewards[agent] for step in episode.steps) if has_part else math.nan
+            for name, values in {"reward": [reward], **_activity(own)}.items():
+                seen[f"agents/{agent}/{name}"] += values
         for step in episode.steps:
             for name, value in step.rewards.items():
                 seen[f"rewards/{name}"].append(value)
@@ -38,6 +45,17 @@ def observe(episodes: Iterable[Episode]) -> dict[str, list[float]]:
                 seen["completion_length"].append(reply.completion_tokens)
                 seen["truncated"].append(reply.finish_reason == "length")
     return dict(seen)
+
+
+def _activity(replies: Sequence[Completion]) -> dict[str, list[float]]:
+    """Of one agent in one rollout. The first three are counted by the rollout, and the others by the reply."""
+    return {
+        "calls": [len(replies)],
+        "prompt_tokens": [sum(reply.prompt_tokens for reply in replies)],
+        "completion_tokens": [sum(reply.completion_tokens for reply in replies)],
+        "truncated": [reply.finish_reason == "length" for reply in replies if not reply.overflow],
+        "unread_tool_calls": [bool(reply.unread_calls) for reply in replies],
+    }
 
 
 def accuracy_of(episode: Episode) -> float:
@@ -80,10 +98,10 @@ def _as_told(episode: Episode, max_steps: int | None = None) -> list[Step]:
     return steps
 
 
-def full_transcript_of(episode: Episode) -> dict[str, Any]:
+def full_transcript_of(episode: Episode, max_steps: int | None = None) -> dict[str, Any]:
     """With each turn's prompt and all that it wrote before its answer, and what the environment announced."""
-    transcript = transcript_of(episode)
-    for step, written in zip(_as_told(episode), transcript["steps"], strict=True):
+    transcript = transcript_of(episode, max_steps)
+    for step, written in zip(_as_told(episode, max_steps), transcript["steps"], strict=True):
         written["public"] = step.public
         for turn, said in zip(step.turns, written["turns"], strict=True):
             said |= {"prompt": turn.prompt, "earlier": [completion.text for completion in turn.earlier]}

@@ -36,6 +36,7 @@ class EvalRunner:
         self.attempts: dict[str, dict[tuple[int, int], Record]] = defaultdict(dict)  # by row and attempt
         self._fingerprints: dict[str, str] = {}
         self._pilots: dict[str, float] = {}
+        self._played_now: list[str] = []
         for record in journal.records:
             self._note(record)
 
@@ -47,6 +48,7 @@ class EvalRunner:
                 is_matched = budget and policy.dial and policy.name != budget
                 played[policy.name] = self._matched(policy) if is_matched else policy
                 self._play(played[policy.name])
+        self.pool.warn_if_rewards_differ(self._played_now)
         return [played[policy.name] for policy in policies]
 
     def _play(self, policy: Policy) -> None:
@@ -64,6 +66,7 @@ class EvalRunner:
                         made = [{"policy": policy.name, **each} for each in self._attempt(load, batch, samples)]
                         self._keep([each for each in made if (each["row"], each["attempt"]) not in done])
                 bar.update(len(batch))
+        self._played_now += [policy.name] * bool(load.cache_info().misses)
         logger.info("Scored '%s' on %d rows.", policy.name, len(rows))
 
     def _matched(self, policy: Policy) -> Policy:

@@ -1,7 +1,7 @@
 """A policy, which is one way to answer a task, and the fingerprint by which a resumed run knows it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from hashlib import blake2b, file_digest
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,9 @@ from dice.baselines.base import Baseline, SoloBaseline
 from dice.baselines.thinking import Direct
 from dice.engine.settings import Server
 from dice.options import Options, keys_of
+from dice.runs.identity import code_name
 from dice.runs.storage import to_json
+from dice.tasks.programs import NamedProgram
 from dice.team.settings import Agent, TeamSettings
 from dice.team.storage.saved import SavedTeam
 
@@ -46,6 +48,8 @@ class Policy:
     baseline: Baseline | None = None
     saved: SavedTeam | None = None
     seats: Sequence["Policy | str"] = ()
+    program: NamedProgram | None = None  # its own, or else the recipe's
+    program_options: Entry = field(default_factory=dict)
 
     @property
     def is_oracle(self) -> bool:
@@ -86,6 +90,8 @@ class Policy:
         ]
         seats = [seat if isinstance(seat, str) else seat.fingerprint() for seat in self.seats]
         method = [] if short and not (baseline or seats) else [baseline[0] if baseline else None, seats]
+        if self.entry.keys() & {"program", "program_options"}:  # the recipe's are in the run's identity
+            method += [self.program and code_name(self.program), repr(self.program_options)]
         digest = blake2b(to_json([model, _changed(self.settings), *method]).encode(), digest_size=8)
         for path in self._weight_files():
             with path.open("rb") as file:
@@ -111,7 +117,7 @@ class Answer:
     token_ids: Sequence[int] = ()
     prompt_tokens: int = 0
     completion_tokens: int = 0
-    reward: float | None = None  # an environment's
+    reward: float | None = None  # an environment's, or that of a run with programs
 
 
 def _changed(value: Any) -> Any:

@@ -1,8 +1,9 @@
 """Policies, loaded and answering. Those on one model share one copy of it, each with its own adapters."""
 
 import gc
+import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cache, partial
 from typing import Any
@@ -18,6 +19,7 @@ from dice.policies.engines import Engines, EngineView
 from dice.policies.policy import Answer, Policy
 from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
+from dice.tasks.programs import Program
 from dice.tasks.rewards import Rewards
 from dice.team.episode import Episode, Usage
 from dice.team.prompts import Scene, scene_of
@@ -28,8 +30,9 @@ from dice.team.tasks.base import SceneTask, Task
 from dice.team.tasks.dataset import DatasetTask
 from dice.team.tasks.environment import EnvironmentTask
 from dice.team.tasks.program import ProgramTask
-from dice.team.tasks.program_run import Program
 from dice.team.team import Team
+
+logger = logging.getLogger(__name__)
 
 
 class PolicyPool:
@@ -42,14 +45,17 @@ class PolicyPool:
         environment: EnvironmentFactory | None = None,
         trust_servers: bool = False,
         rewards: Rewards | None = None,
-        program: Program | None = None,
+        programs: Mapping[str, Program] | None = None,
     ):
-        self.program = program and ProgramTask(program, rewards)
+        """`programs` are by the name of their policy."""
+        self._programs = {name: ProgramTask(each, rewards) for name, each in (programs or {}).items()}
         self.tools, self.environment, self.trust_servers, self.rewards = tools, environment, trust_servers, rewards
         self.engines = Engines()
         self._policies: dict[str, Policy] = {}
         self._prefixes: dict[str, str] = {}  # of each set of adapters
         self._holds_more = False  # than the shared engines, since the last `load_alone`
+        self.seen_sampling: set[str] = set()  # the policies whose programs have asked for a temperature above 0
+        self.has_answered: list[str] = []
         self.teams: dict[str, Any] = {}  # a `Team`, or a `Table` that stands in for one
         for policy in policies:
             self.add(policy)
@@ -76,7 +82,7 @@ class PolicyPool:
     def repeats_itself(self, name: str) -> bool:
         """Whether a row always gets the same answer. A server, a tool, a program or an environment may not."""
         team, policy = self.teams[name], self._policies[name]
-        if self.environment or self.program or self.tools or policy.is_oracle or team.decision_layer:
+        if self.environment or name in self._programs or self.tools or policy.is_oracle or team.decision_layer:
             return False
         sampling = team.sampling_at(None)
         samples = any(sampling.of(agent.name).temperature for agent in team.agents)
@@ -84,34 +90,49 @@ class PolicyPool:
 
     def answer(self, work: Mapping[str, tuple[Sequence[Row], int]]) -> dict[str, list[Answer]]:
         """For each policy, its rows and a seed. Their requests to one engine go out as one batch."""
+        self.has_answered += [name for name in work if name not in self.has_answered]
         jobs = [partial(self._answer, name, *work[name]) for name in work]
         return dict(
             zip(
                 work,
-                run_together(jobs, keeps_prefixes=bool(self.program or self.environment or self.tools)),
+                run_together(jobs, keeps_prefixes=bool(self._programs or self.environment or self.tools)),
                 strict=True,
             )
         )
 
+    def warn_if_rewards_differ(self, played: Collection[str]) -> None:
+        """Of those policies that have `played` since the pool was made."""
+        own = [name for name in played if name in self._programs and self._programs[name].gives_rewards]
+        if own and (scored := [name for name in played if name not in own]):
+            logger.warning(
+                "'%s' has the reward that its program returns, and '%s' that of the reward functions. They compare "
+                "only if both mean the same. To score all alike, let the program return its answer alone.",
+                own[0],
+                scored[0],
+            )
+
     def _answer(self, name: str, rows: Sequence[Row], seed: int) -> list[Answer]:
-        team, task = self.teams[name], self._task(self._policies[name], is_scored=False)
+        is_scored = bool(self._programs and self.rewards)  # a program's reward cannot be had from its answer
+        team, task = self.teams[name], self._task(self._policies[name], is_scored)
         seeds, answers = [derive_seed(seed, i) for i in range(len(rows))], []
         for episode in roll_out(team, task, rows, [1] * len(rows), seeds, team.sampling_at(None)):
             text, usage = "\n".join(step.outcome for step in episode.steps), Usage.of(episode.steps)
             said = [] if self.environment else [turn.completion for turn in episode.steps[0].turns]
             tokens = next((each.span.tokens for each in said if each.text == text), ())
-            reward = episode.reward if self.environment or (self.program and self.rewards) else None
-            if self.program and not (self.rewards or episode.failure or math.isnan(episode.reward)):
+            reward = episode.reward if self.environment or is_scored else None
+            if episode.is_program and not (self.rewards or text or math.isnan(episode.reward) or episode.failure):
                 raise UserError(
                     "The program returns a reward, so this judge has no answers to read. Remove `judge`."
                 )
             candidates = [each.text for each in said]
             answers.append(Answer(text, candidates, tokens, usage.prompt_tokens, usage.completion_tokens, reward))
+            if episode.is_program and any(call.sampling.temperature for call in episode.calls):
+                self.seen_sampling.add(name)
         return answers
 
     def _task(self, policy: Policy, is_scored: bool) -> Task:
-        if self.program:
-            return self.program
+        if program := self._programs.get(policy.name):
+            return program
         if self.environment:
             return SeatedMatches(self.environment) if policy.seats else EnvironmentTask(self.environment)
         if not (is_scored or policy.is_oracle):

@@ -11,10 +11,13 @@ from typing import Any
 from dice.baselines import BASELINES
 from dice.baselines.base import Baseline, SoloBaseline
 from dice.baselines.teams import RolePlay
+from dice.baselines.thinking import Direct
 from dice.engine.settings import Server
 from dice.errors import UserError, about, check_keys, suggest
 from dice.options import Options, keys_of, pick
 from dice.policies.policy import TEAM_KEYS, Entry, Policy
+from dice.runs.identity import code_name
+from dice.tasks.programs import NamedProgram
 from dice.team.settings import Agent, TeamSettings, Texts
 from dice.team.storage.saved import SavedTeam, read_team
 from dice.team.storage.starts import keep_trained
@@ -51,9 +54,13 @@ class PolicyKeys(SharedKeys):
     """The keys of a policy that are neither team settings nor a baseline's."""
 
     name: str
-    """By default it is the baseline, the team's folder, the seats, or else the policy's place in the list."""
+    """By default it is the baseline, the team's folder, the seats, the program, or else the policy's place in the list."""
     seats: Texts = field(default_factory=list)
     """The policies or baselines that play an environment together."""
+    program: NamedProgram | None = None
+    """Its own program, in place of the recipe's. With `null` it answers a row's prompt without one."""
+    program_options: dict[str, Any] = field(default_factory=dict)
+    """Keywords for its program. For the recipe's program, they are added to the recipe's."""
 
 
 def read_policies(
@@ -69,11 +76,14 @@ def read_policies(
     Stored runs depend on three ways in which `for_eval` differs. Equal policies are not merged, a baseline's name
     is enough to choose it, and a task sets only the prompts, the choices and the length of a saved team's episodes.
     """
-    entries = _at_each_point([_named(entry, number, for_eval) for number, entry in enumerate(listed, 1)], grid)
+    entries = _at_each_point(
+        [_named(each, number, for_eval, listed) for number, each in enumerate(listed, 1)], grid
+    )
     reader = PolicyReader({entry["name"]: entry for entry in entries}, shared, task or {}, is_game, for_eval)
     distinct: dict[int | str, Policy] = {}
     for number, policy in enumerate(map(reader.read, entries)):
-        key = number if for_eval else getattr(policy.model, "url", "") + policy.fingerprint()
+        # A fingerprint knows a program by its function's name alone.
+        key = number if for_eval else f"{getattr(policy.model, 'url', '')}{policy.fingerprint()}{policy.program!r}"
         if (twin := distinct.setdefault(key, policy)) is not policy:
             logger.warning("Policy '%s' is the same as '%s', and is left out.", policy.name, twin.name)
     names = [policy.name for policy in distinct.values()]
@@ -94,6 +104,8 @@ class PolicyReader:
         with about(f"Policy '{entry['name']}'"):
             overruled = _KINDS if any(map(entry.get, _KINDS)) else ()
             given = {key: value for key, value in self.shared.items() if key not in overruled} | entry
+            program, options = program_of(self.shared, entry)
+            given |= {"program": program, "program_options": entry.get("program_options") or {}}
             keys = pick(PolicyKeys, given | {"model": entry.get("model") or self.shared.get("model")})
             kind = BASELINES.get(str(keys.baseline))
             if sum(map(bool, (keys.baseline, keys.team, keys.seats))) > 1:
@@ -115,7 +127,11 @@ class PolicyReader:
             else:
                 settings = self._of_saved(saved, top, own) if saved else self._of_model(top, own)
             instructed = _instructed(settings, keys.system_prompt, keys.guardrail)
-            return Policy(keys.name, written, model, instructed, baseline, saved)
+            if program and baseline and not isinstance(baseline, Direct):
+                raise UserError("A baseline prompts in its own way, and so takes no `program`. Remove one of them.")
+            if keys.program_options and not program:
+                raise UserError("It has program_options but no program. Name one.")
+            return Policy(keys.name, written, model, instructed, baseline, saved, (), keys.program, options)
 
     def _of_model(self, top: Entry, own: Entry) -> TeamSettings:
         given = _layered(self.task | top, own)
@@ -178,12 +194,25 @@ class PolicyReader:
         return policy
 
 
+def program_of(shared: Entry, entry: Entry) -> tuple[Any, Entry]:
+    """A policy's program and its options. A baseline answers without the recipe's, to be compared with it."""
+    own_options = entry.get("program_options") or {}
+    if not isinstance(own_options, Mapping):
+        raise UserError("program_options must be a mapping from names to values.")
+    if "program" in entry:
+        return entry["program"], dict(own_options)
+    baseline = entry.get("baseline") or (None if entry.get("team") else shared.get("baseline"))
+    if baseline and not (baseline == "direct" and entry.keys() & _CAST):  # this one names the program's agent
+        return None, {}
+    return shared.get("program"), (shared.get("program_options") or {}) | dict(own_options)
+
+
 def key_of_baselines(key: str) -> str:
     owners = [name for name, kind in BASELINES.items() if key in keys_of(kind)]
     return f"It belongs in a policy whose baseline is {' or '.join(owners)}." if owners else ""
 
 
-def _named(written: str | Entry, number: int, for_eval: bool) -> Entry:
+def _named(written: str | Entry, number: int, for_eval: bool, listed: Sequence[str | Entry]) -> Entry:
     """A name may stand for the baseline, and the baseline, the team or the seats for the name."""
     entry = {"baseline": written} if isinstance(written, str) else dict(written)
     name, seats = entry.get("name"), entry.get("seats")
@@ -195,10 +224,33 @@ def _named(written: str | Entry, number: int, for_eval: bool) -> Entry:
     if seats and entry.keys() & {"system_prompt", "guardrail"}:
         raise UserError("A seat has the instructions of the policy that it names. Give them there.")
     if name in (None, ""):
-        folder = str(entry.get("team") or "").replace("\\", "/").rstrip("/").rpartition("/")[2]
+        unnamed = [each for each in listed if isinstance(each, Mapping) and not each.get("name")]
+        folder = team_name(entry.get("team"), [each.get("team") for each in unnamed])
+        program = _program_name(entry.get("program"), [each.get("program") for each in unnamed])
         table = " + ".join(map(str, seats)) if isinstance(seats, list) else ""
-        name = entry.get("baseline") or folder or table or f"policy {number}"
+        name = entry.get("baseline") or " / ".join(filter(None, [folder, program])) or table or f"policy {number}"
     return entry | {"name": str(name)}
+
+
+def _program_name(program: Any, others: Sequence[Any]) -> str:
+    """With its file, if another program's function has the same name."""
+    if not program:
+        return ""
+    is_taken = any(other and other != program and code_name(other) == code_name(program) for other in others)
+    return team_name(program, others) if is_taken and isinstance(program, str) else code_name(program)
+
+
+def team_name(team: Any, others: Sequence[Any]) -> str:
+    """The shortest end of its path that none of the `others` has, such as `first-run/step-000050`."""
+
+    def parts_of(path: Any) -> list[str]:
+        *parents, last = str(path or "").replace("\\", "/").rstrip("/").split("/")
+        return [*(part for part in parents if part != "checkpoints"), last]
+
+    own = parts_of(team)
+    rivals = [parts for parts in map(parts_of, others) if parts != own]
+    size = next((n for n in range(1, len(own)) if all(parts[-n:] != own[-n:] for parts in rivals)), len(own))
+    return "/".join(own[-size:])
 
 
 def _at_each_point(listed: Sequence[Entry], grid: Mapping[str, Any]) -> list[Entry]:

@@ -1,27 +1,29 @@
-"""What a run of `evaluate` and one of `select` share: their keys, their policies and their folder. No torch."""
+"""What `evaluate`, `select` and `blame` share: a run's keys, its policies and its folder. It needs no torch."""
 
 import random
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from dice.baselines.thinking import Direct, FewShot
+from dice.baselines.thinking import FewShot
 from dice.data.stream import Row
 from dice.engine.decoding.text import flatten
-from dice.errors import UserError, check_keys
+from dice.errors import UserError, about, check_keys
 from dice.options import Options, keys_of, pick
-from dice.policies.policy import Policy
+from dice.policies.policy import Entry, Policy
 from dice.policies.reader import SharedKeys, key_of_baselines, read_policies
 from dice.runs.folder import RunFolder
 from dice.runs.identity import code_name
 from dice.runs.journal import Journal, Record
 from dice.runs.keys import RunKeys
 from dice.runs.storage import read_record, write_record
+from dice.tasks.programs import load_program
 from dice.tasks.rewards import Rewards
+from dice.tasks.user_code import import_callable
 from dice.team.prompts import task_of
 from dice.team.settings import TeamSettings
 from dice.team.task_keys import TaskKeys
@@ -33,27 +35,38 @@ _SHARED_KEYS = keys_of(SharedKeys, TeamSettings)
 
 
 @dataclass(kw_only=True)
-class PolicyRecipe(TaskKeys, RunKeys):
+class ScoringRecipe(TaskKeys, RunKeys):
+    """The keys of a recipe that plays teams on a task."""
+
+    trust_servers: bool = False
+    """Whether a saved team may call the servers that it names."""
+
+
+@dataclass(kw_only=True)
+class PolicyRecipe(ScoringRecipe):
     """The keys of a recipe that compares policies, apart from those that the policies themselves take."""
 
     policies: list[str | dict[str, Any]] = field(default_factory=list)
     """What is compared. Each is the name of a baseline, or a mapping of a policy's keys."""
     grid: dict[str, Any] = field(default_factory=dict)
     """For some keys of a policy, the values to try. Each listed policy stands at each point of the grid."""
-    trust_servers: bool = False
-    """Whether a saved team may call the servers that it names."""
+
+    @property
+    def has_program(self) -> bool:
+        own = [policy.get("program") for policy in self.policies if isinstance(policy, dict)]
+        return bool(self.program or self.grid.get("program") or any(own))
 
 
 class PolicyRun:
     """Making one checks the keys. The policies and the rows are read on first use, and no model is loaded."""
 
     command: ClassVar[str]
-    recipe_kind: ClassVar[type[PolicyRecipe]]
+    recipe_kind: ClassVar[type[ScoringRecipe]]
     example: ClassVar[str]  # a bundled recipe
 
     def __init__(self, keys: Mapping[str, Any]):
         kind, self.keys = self.recipe_kind, _plain({key: keys[key] for key in keys if key != "data"})
-        if not (keys.get("policies") or keys.get("grid")):
+        if issubclass(kind, PolicyRecipe) and not (keys.get("policies") or keys.get("grid")):
             raise UserError(
                 "The recipe has no candidates. Give `policies`, a `grid`, or both; "
                 f"`dice recipes {self.example}` copies out an example."
@@ -75,15 +88,16 @@ class PolicyRun:
     @cached_property
     def listed(self) -> list[Policy]:
         """The policies before any has drawn its examples, which depends on the rows."""
+        assert isinstance(self.recipe, PolicyRecipe)
+        return self._read(self.recipe.policies, self.recipe.grid)
+
+    def _read(self, entries: Sequence[str | Entry], grid: Mapping[str, Any]) -> list[Policy]:
         recipe, shared = self.recipe, {key: value for key, value in self.keys.items() if key in _SHARED_KEYS}
-        is_game, for_eval = bool(recipe.environment_factory()), self.command == "eval"
-        listed = read_policies(recipe.policies, recipe.grid, shared, recipe.policy_defaults, is_game, for_eval)
-        for policy in listed if recipe.program else ():
-            if policy.baseline and not isinstance(policy.baseline, Direct):
-                raise UserError(
-                    f"Policy '{policy.name}' is a baseline, which prompts in its own way, not the program's."
-                )
-        return listed
+        shared |= {"program": recipe.program, "program_options": recipe.program_options}
+        is_game, for_eval = bool(recipe.environment_factory()), self.command != "select"
+        if is_game and recipe.has_program:
+            raise UserError(f"{recipe.benchmark} is an environment, so it takes no `program`.")
+        return read_policies(entries, grid, shared, recipe.policy_defaults, is_game, for_eval)
 
     @cached_property
     def policies(self) -> list[Policy]:
@@ -91,11 +105,17 @@ class PolicyRun:
 
     def pool(self, policies: Sequence[Policy] = (), rewards: Rewards | None = None) -> "PolicyPool":
         tools, environment = self.recipe.tool_funcs(), self.recipe.environment_factory()
-        program = self.recipe.program_func()
+        programs = {}
+        imported = cache(lambda name: import_callable(name, "program"))  # once, as a file may build an index
+        for policy in self.listed:
+            with about(f"Policy '{policy.name}'") if "program" in policy.entry else nullcontext():
+                if named := policy.program:
+                    found = imported(named) if isinstance(named, str) else named
+                    programs[policy.name] = load_program(found, policy.program_options)
 
         from dice.policies.pool import PolicyPool  # late, so that mistakes are reported before torch loads
 
-        return PolicyPool(policies, tools, environment, self.recipe.trust_servers, rewards, program)
+        return PolicyPool(policies, tools, environment, self.recipe.trust_servers, rewards, programs)
 
     def check_folder(self) -> None:
         for policy in self.policies:

@@ -25,7 +25,6 @@ class Panel(NamedTuple):
     level: tuple[float, str] | None = None
     is_noisy: bool = True  # each step's value comes from that step's samples
     has_spikes: bool = False
-    idle: float | None = None  # a value that only says that the part is off
 
 
 def _trained_and_held_out(key: str) -> dict[str, str]:
@@ -53,12 +52,16 @@ STABILITY = (
     Panel("Entropy per decision", {"entropy": ""}),
     Panel("Critic's loss", {"critic/loss": ""}, has_spikes=True),
 )
+OWN_REWARDS = Panel("Each agent's reward", {"agents/*/reward": "*"})
 AGENTS = (
-    Panel("Each agent's reward", {"agents/*/reward": "*"}),
     Panel("The rewards of each agent's single calls", {"agents/*/call_reward": "*"}),
-    Panel("Each agent's weight in the mixer", {"agents/*/mixer_weight": "*"}, idle=1),
+    Panel("Each agent's weight in the mixer", {"agents/*/mixer_weight": "*"}),
     Panel("Controls", {"controls/*": "*"}),
+    Panel("Each agent's calls in a rollout", {"agents/*/calls": "*"}),
     Panel("Tokens in an answer", {"completion_length": ""}),
+    Panel("Tokens that each agent writes in a rollout", {"agents/*/completion_tokens": "*"}),
+    Panel("Share of replies that are cut short", {"agents/*/truncated": "*"}),
+    Panel("Share of replies with an unreadable tool call", {"agents/*/unread_tool_calls": "*"}),
 )
 
 
@@ -80,9 +83,9 @@ def smoothed(values: Sequence[float], average: Callable[[Sequence[float]], float
 
 
 def draw(page: Page, caption: str, panels: Sequence[Panel], runs: Sequence[Run]) -> None:
-    """Panels with nothing to show are left out. Of several runs, each shows a panel's first metric."""
+    """Panels in which nothing changes are left out. Of several runs, each shows a panel's first metric."""
     made = [_compared(panel, runs) if len(runs) > 1 else (panel, _lines(panel, runs[0])) for panel in panels]
-    filled = [(panel, lines) for panel, lines in made if set(_values(lines)) - {panel.idle}]
+    filled = [(panel, lines) for panel, lines in made if _changes(lines, are_runs=len(runs) > 1)]
     if not filled:
         return
     if any(line.is_smoothed for _, lines in filled for line in lines):
@@ -104,6 +107,13 @@ def _lines(panel: Panel, run: Run) -> list[Line]:
             name = label.replace("*", key.removeprefix(start).removesuffix(end))
             lines[name] = Line(name, points, is_smoothed)
     return list(lines.values())
+
+
+def _changes(lines: list[Line], are_runs: bool) -> bool:
+    """Runs that stay apart are worth seeing too, and so is a figure that was taken only once."""
+    values = [{round(value, 9) for value in line.points.values()} for line in lines]
+    is_single = max((len(line.points) for line in lines), default=0) == 1 and values != [{0}] * len(lines)
+    return is_single or any(len(own) > 1 for own in ([set().union(*values)] if are_runs else values))
 
 
 def _values(lines: list[Line]) -> list[float]:

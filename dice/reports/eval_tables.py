@@ -32,7 +32,8 @@ def main_table(result: Result) -> Table:
     if k > 1:
         columns[f"avg@{k}"] = [shown(result, p["avg_at_k"]) for p in policies]
         columns[f"{pass_name(result, k)} (oracle)"] = [shown(result, p["pass_at_k"][str(k)]) for p in policies]
-    for title, key in {"tokens": "generated_tokens", "public": "stream_tokens", "rounds": "rounds"}.items():
+    costs = {"read": "prompt_tokens"} if _has_programs(result) else {"public": "stream_tokens", "rounds": "rounds"}
+    for title, key in {"tokens": "generated_tokens", **costs}.items():
         columns[title] = [f"{p[key]:,.1f}" for p in policies]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
@@ -72,7 +73,8 @@ def verdicts(result: Result) -> list[str]:
 
 def notes(result: Result) -> list[str]:
     policies, budget = result["policies"], result["token_budget"]
-    lines = ["Brackets hold 95% intervals. Tokens generated, public-stream tokens and rounds are means for a row."]
+    costs = " and tokens read" if _has_programs(result) else ", public-stream tokens and rounds"
+    lines = [f"Brackets hold 95% intervals. Tokens generated{costs} are means for a row."]
     if result["num_generations"] > 1 or any(policy["oracle"] for policy in policies):
         lines.append("An oracle used the reference to choose among answers, which no deployed system can.")
     if budget:
@@ -86,6 +88,14 @@ def notes(result: Result) -> list[str]:
     for key, trouble in troubles.items():
         if shares := [f"{p['name']} {p[key]:.0%}" for p in policies if p[key]]:
             lines.append(f"{trouble}: {', '.join(shares)}.")
+    for policy in policies:
+        calls = {
+            name.removeprefix("calls of "): n
+            for name, n in policy["metrics"].items()
+            if name.startswith("calls of ")
+        }
+        if idle := [name for name, count in calls.items() if not count]:
+            lines.append(f"The program of {policy['name']} never called {', '.join(idle)}.")
     if unscored := result["rows"] - min(policy["scored_rows"] for policy in policies):
         lines.append(f"The reward gave no score on up to {unscored:,} rows, which are left out.")
     return lines
@@ -96,6 +106,10 @@ def shown(result: Result, interval: Result | None, sign: str = "") -> str:
         return ""
     mean, low, high = (_figure(interval[key], sign + _spec(result)) for key in ("mean", "low", "high"))
     return mean if low == "-" else f"{mean} [{low.rstrip('%')}, {high.rstrip('%')}]"
+
+
+def _has_programs(result: Result) -> bool:
+    return any(policy["metrics"].keys() >= {"calls", "failed"} for policy in result["policies"])
 
 
 def _spec(result: Result) -> str:

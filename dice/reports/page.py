@@ -3,7 +3,7 @@
 import html
 import math
 from base64 import b64encode
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
 from pathlib import Path
@@ -14,6 +14,8 @@ from dice.terminal import printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 MAX_TEXT = 20_000  # characters shown of any one text
+
+Turns = Iterable[tuple[str, str | None]]
 
 
 def number(value: Any) -> str:
@@ -78,13 +80,15 @@ class Page:
             f"{_tag('figcaption', caption)}</figure>"
         )
 
-    def transcript(self, title: str, turns: Iterable[tuple[str, str | None]], is_open: bool = False) -> None:
+    def transcript(self, title: str, turns: Turns, is_open: bool = False) -> None:
         """Pairs of who spoke and what was said, folded under `title`. A pair with no text begins a group."""
-        said = "".join(
-            _tag("dt", speaker, "group") if text is None else _tag("dt", speaker) + _tag("dd", text)
-            for speaker, text in turns
-        )
-        self._add(f"<details{' open' * is_open}>{_tag('summary', title)}<dl>{said}</dl></details>")
+        self.side_by_side(title, turns, {}, is_open)
+
+    def side_by_side(self, title: str, opening: Turns, columns: Mapping[str, Turns], is_open: bool = False) -> None:
+        """A transcript that goes on in several ways, each under its heading."""
+        sides = "".join(f"<section>{_tag('h3', name)}{_listing(turns)}</section>" for name, turns in columns.items())
+        body = _listing(opening) + f'<div class="sides">{sides}</div>' * bool(sides)
+        self._add(f"<details{' open' * is_open}>{_tag('summary', title)}{body}</details>")
 
     def html(self) -> str:
         style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
@@ -100,6 +104,16 @@ class Page:
     def _add(self, markup: str) -> None:
         self._parts.append(self._heading + markup)
         self._heading = ""
+
+
+def _listing(turns: Turns) -> str:
+    said = "".join(
+        _tag("dt", speaker, "group")
+        if text is None
+        else _tag("dt", speaker) + _tag("dd", text, "reply" * (speaker == "reply"))
+        for speaker, text in turns
+    )
+    return f"<dl>{said}</dl>" * bool(said)
 
 
 def _is_number(value: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 from dice.errors import UserError
 from dice.reports.run import Run
+from dice.runs.identity import code_name
 from dice.runs.storage import read_record
 
 _MOST_MODELS = 6
@@ -69,6 +70,8 @@ def _values(axis: Any) -> list[Any]:
 
 def _short(name: Any) -> str | None:
     """A recipe's own files are stored by their whole paths."""
+    if isinstance(name, Mapping) and "command" in name:
+        return code_name(name)
     if not isinstance(name, str):
         return None
     return PureWindowsPath(name).name if name.startswith("/") or PureWindowsPath(name).is_absolute() else name

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 from typing import Any
 
 from dice.reports import curves, transcripts, verdicts
@@ -10,6 +10,7 @@ from dice.reports.page import Page, number
 from dice.reports.run import Run
 from dice.reports.subject import listed, models
 from dice.reports.verdicts import score
+from dice.runs.storage import check_version, read_log
 
 _MOMENTS = ("before", "after")
 _SCORES = {
@@ -21,22 +22,27 @@ _SCORES = {
     "program/failed": "Rollouts whose program failed",
     "program/calls": "Model calls in a rollout",
 }
+_TOTALS = ("calls", "prompt_tokens", "completion_tokens", "truncated", "unread_tool_calls")
 _ESTIMATES = {
     "coupling": "Coupling",
     "margin": "Uniqueness margin",
     "best_response_gap": "Best-response gap",
     "spectral_radius": "Spectral radius",
 }
-_TASK_KEYS = ("reward", "benchmark", "benchmark_options", "environment", "environment_options", "program")
+_TASK_KEYS = ("reward", "benchmark", "benchmark_options", "environment", "environment_options", "program", "program_options")
 _LEARNING = "Judge a run by its reward. The loss need not fall, since each step has new rollouts."
+_SHARED_REWARD = (
+    "These agents share one reward, so it cannot say which of them fails. `dice blame` measures that, by playing "
+    "the program again with other replies."
+)
 _STABILITY = "Dashed lines are the levels that the DICE paper judges a run by."
 
 
 def fill(page: Page, run: Run) -> None:
     no_signal, *example = run.result.get("no_signal", "").split("\n")
-    readings = verdicts.improvement, verdicts.failures, verdicts.alarms, verdicts.stability, verdicts.cost
-    undone = (run.result.get("undone") or {}).get("summary")
-    page.answer(*filter(None, [no_signal, undone, *(read(run) for read in readings)]))
+    readings = verdicts.idle_agents, verdicts.failures, verdicts.alarms, verdicts.stability, verdicts.cost
+    undone, kept = ((run.result.get(key) or {}).get("summary") for key in ("undone", "best"))
+    page.answer(*filter(None, [no_signal, undone, verdicts.improvement(run), kept, *(read(run) for read in readings)]))
     if example:
         parts = (line.partition(":") for line in example)
         page.transcript("One of the rollouts", [(a.strip(), b.strip()) for a, _, b in parts], is_open=True)
@@ -60,9 +66,11 @@ def fill(page: Page, run: Run) -> None:
         page.figures_table(list(_ESTIMATES.values()), [[estimates.get(key) for key in _ESTIMATES]])
         page.paragraph("These are estimates from the game among sampled answers, not certificates.")
 
-    page.heading("Credit")
-    curves.draw(page, "What each agent earned and did.", curves.AGENTS, [run])
-    _agents(page, run)
+    page.heading("The agents")
+    is_shared = set(curves.series(run, "program/shared_reward").values()) == {1}
+    curves.draw(page, "What each agent earned and did.", curves.AGENTS if is_shared else (curves.OWN_REWARDS, *curves.AGENTS), [run])
+    _agents(page, run, is_shared)
+    _logged_rollouts(page, run)
     _transcripts(page, run.result.get("transcripts") or {})
     if run.config:
         page.heading("Settings")
@@ -111,7 +119,7 @@ def _ranking(scored: Sequence[Run]) -> tuple[str, Run | None]:
 def _task(run: Run) -> list[Any]:
     """What a held-out score is a score of."""
     data = run.config.get("data") or {}
-    return [data.get("eval"), data.get("answer"), run.result.get("eval_rows"), *map(run.config.get, _TASK_KEYS)]
+    return [data.get("eval"), data.get("answer"), run.result.get("eval_rows"), *(run.config.get(key) or None for key in _TASK_KEYS)]
 
 
 def _summary(run: Run, with_model: bool) -> dict[str, Any]:
@@ -132,14 +140,42 @@ def _summary(run: Run, with_model: bool) -> dict[str, Any]:
     }
 
 
-def _agents(page: Page, run: Run) -> None:
+def _agents(page: Page, run: Run, is_shared: bool) -> None:
     keys = [*(run.result.get("after") or {}), *(key for row in run.metrics[:1] for key in row)]
+    names = dict.fromkeys(key.split("/")[1] for key in keys if key.startswith("agents/"))
+    totals = run.result.get("agents") or {}
+    page.figures_table(
+        ["Agent", "Calls in training", "Tokens read", "Tokens written", "Replies cut short", "Unreadable tool calls"],
+        [[name, *(own.get(key, 0) for key in _TOTALS)] for name, own in totals.items()],
+    )
     rows = [
-        [name, *(score(run, moment, f"agents/{name}/reward") for moment in _MOMENTS)]
+        [name, *(None if is_shared else score(run, moment, f"agents/{name}/reward") for moment in _MOMENTS)]
         + [_last(run, f"agents/{name}/{key}") for key in ("mixer_weight", "effective_alpha", "kl")]
-        for name in dict.fromkeys(key.split("/")[1] for key in keys if key.startswith("agents/"))
+        for name in names
+        if totals.get(name, {}).get("calls", 1)
     ]
     page.figures_table(["Agent", "Reward before", "Reward after", "Mixer weight", "Temperature α", "KL"], rows)
+    if is_shared and len(rows) > 1:
+        page.paragraph(_SHARED_REWARD)
+
+
+def _logged_rollouts(page: Page, run: Run) -> None:
+    logs = run.folder.rollout_logs()
+    page.heading("A good and a bad rollout of one row")
+    for path in dict.fromkeys([*logs[:1], *logs[len(logs) // 2 :][:1], *logs[-1:]]):
+        scored = [rollout for rollout in read_log(path) if rollout["reward"] is not None]
+        for rollout in scored[:1]:
+            check_version(rollout.get("format_version"), path)
+        groups = [sorted(own, key=lambda each: each["reward"]) for _, own in groupby(scored, lambda each: each["group"])]
+        if not groups:
+            continue
+        group = max(groups, key=lambda own: own[-1]["reward"] - own[0]["reward"])
+        best, worst = group[-1], group[0]
+        shown = {"The better": best, "The worse": worst} if best["reward"] > worst["reward"] else {"One of them": best}
+        rewards = " and ".join(number(rollout["reward"]) for rollout in shown.values())
+        title = f"Step {best['step']:,}: " + (f"rewards {rewards}" if len(shown) > 1 else f"all have the reward {rewards}")
+        columns = {name: transcripts.timeline(rollout) for name, rollout in shown.items()}
+        page.side_by_side(title, transcripts.row_of(best), columns, is_open=path == logs[-1])
 
 
 def _last(run: Run, key: str) -> float | None:
@@ -149,12 +185,11 @@ def _last(run: Run, key: str) -> float | None:
 def _transcripts(page: Page, stored: Mapping[str, Any]) -> None:
     page.heading("Before and after")
     for index, pair in enumerate(zip_longest(*(stored.get(moment) or [] for moment in _MOMENTS))):
-        lines: list[tuple[str, str | None]] = [*transcripts.opening(pair[1] or pair[0])]
-        prompt = lines[0][1] or ""
-        for moment, episode in zip(_MOMENTS, pair, strict=True):
-            lines += [(f"{moment.capitalize()} training", None), *transcripts.play(episode)] if episode else []
+        lines = [*transcripts.opening(pair[1] or pair[0])]
+        prompt, played = lines[0][1], zip(_MOMENTS, pair, strict=True)
+        columns = {f"{moment.capitalize()} training": transcripts.play(each) for moment, each in played if each}
         rewards = " → ".join(number((episode or {}).get("reward")) for episode in pair)
-        page.transcript(f"Reward {rewards}: {prompt[:90]}{'…' * (len(prompt) > 90)}", lines, is_open=index < 2)
+        page.side_by_side(f"Reward {rewards}: {prompt[:90]}{'…' * (len(prompt) > 90)}", lines, columns, is_open=index < 2)
 
 
 def _settings(config: Mapping[str, Any], prefix: str = "") -> dict[str, str]:

@@ -1,16 +1,18 @@
-"""A stored episode as pairs of who spoke and what was said."""
+"""A stored episode, or a logged rollout, as pairs of who spoke and what was said."""
 
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dice.reports.page import number
+from dice.terminal import counted
 
 Record = Mapping[str, Any]
 Lines = Iterator[tuple[str, str]]
 
 _STEPS_SHOWN = 12
 _DRAFTS_SHOWN = 12
+_CALLS_SHOWN = 24
 
 
 def opening(episode: Record) -> Lines:
@@ -45,6 +47,52 @@ def play(episode: Record) -> Lines:
         yield "…", f"{len(steps) - _STEPS_SHOWN:,} more steps"
     if episode.get("failure"):
         yield "failure", episode["failure"]
+
+
+def row_of(rollout: Record) -> Lines:
+    for column, value in rollout["row"].items():
+        is_chat = isinstance(value, list) and all(isinstance(each, dict) and "role" in each for each in value)
+        yield column, _chat(value) if is_chat else value if isinstance(value, str) else json.dumps(value)
+
+
+def timeline(rollout: Record) -> Iterator[tuple[str, str | None]]:
+    """Its calls in the order of their replies, each with the messages that its agent has not seen before."""
+    seen: dict[str, list[str]] = {}
+    for index, call in enumerate(rollout["calls"][:_CALLS_SHOWN], 1):
+        chat = [_chat([message]) for message in call["messages"]]
+        known = len(chat) - len(_after(chat, seen.get(call["agent"], [])))
+        yield f"{index}. {call['agent']}: {_facts(call)}", None
+        yield from sent(call, known)
+        yield from replied(call["reply"])
+        seen[call["agent"]] = [*chat, _chat([call["reply"]])]
+    if len(rollout["calls"]) > _CALLS_SHOWN:
+        yield f"{counted(len(rollout['calls']) - _CALLS_SHOWN, 'more call')} …", None
+    yield "The end", None
+    yield from ((key, rollout[key]) for key in ("answer", "failure") if rollout.get(key))
+    yield "reward", number(rollout["reward"])
+
+
+def sent(call: Record, known: int = 0) -> Lines:
+    """What an agent was sent, after the first `known` messages."""
+    if known:
+        yield "as before", counted(known, "message")
+    elif call["tools"]:
+        yield "tools", ", ".join(tool.get("function", tool)["name"] for tool in call["tools"])
+    yield from ((message["role"], _content(message)) for message in call["messages"][known:])
+
+
+def replied(reply: Record) -> Lines:
+    if reply.get("reasoning_content"):
+        yield "thought", reply["reasoning_content"]
+    yield "reply", _content(reply)
+
+
+def _facts(call: Record) -> str:
+    facts = [f"read {call['prompt_tokens']:,} tokens, wrote {call['completion_tokens']:,}"]
+    facts += ["cut short"] * (call["finish_reason"] == "length")
+    facts += ["unreadable tool call"] * bool(call.get("unread_tool_calls"))
+    facts += [f"credit {number(call['credit'])}"] if call.get("credit") is not None else []
+    return ", ".join(facts)
 
 
 def _after(chat: list[str], known: list[str]) -> list[str]:

@@ -1,7 +1,10 @@
 """A training run in words: did it improve, is there cause for worry, is it stable, and what did it cost."""
 
+import math
 from collections.abc import Sequence
-from statistics import fmean, variance
+from statistics import correlation, fmean, variance
+
+from scipy.special import stdtrit
 
 from dice.intervals import Estimate, adjusted_rate, differ
 from dice.reports.curves import ABR_STOP, KL_ALARM, STEP_KL_ALARM, series
@@ -10,6 +13,7 @@ from dice.reports.run import Run
 from dice.terminal import counted, duration
 
 _MIN_STEPS = 5  # on each side of a comparison of training rewards
+_MIN_TREND_STEPS = 4
 _FALL = 0.25  # the share of its gain that the reward must lose again, to count as having fallen back
 _FEW_FAILURES = 0.05
 
@@ -72,10 +76,23 @@ def alarms(run: Run) -> str:
             f"The KL is no cause for worry, as {sign}. {facts} The paper's alarms were set on its own two tasks, "
             "and a team with much to learn must move further. A reward can still be gamed, so read a few answers."
         )
-    return (
-        f"Watch the KL. {facts} That is harmless in a team that is learning, but this run shows no clear gain in "
-        "reward. If a longer one shows none either, check the reward and lower learning_rate."
-    )
+    rewards = list(series(run, "reward").values())
+    quarter = len(rewards) // 4 or 1
+    start, end = (fmean(part) if part else math.nan for part in (rewards[:quarter], rewards[-quarter:]))
+    course = f"The reward went from {number(start)} to {number(end)}"
+    if _is_competitive(run):
+        doubt = "which says little where the agents compete."
+    elif end > start:
+        doubt = "but the run is too short, or too noisy, to rule out chance."
+    else:
+        doubt = "so there is no clear gain in reward. If a longer run has none, check the reward and lower learning_rate."
+    return f"Watch the KL. {facts} That is harmless in a team that is learning. {course}, {doubt}"
+
+
+def idle_agents(run: Run) -> str:
+    idle = [name for name, own in (run.result.get("agents") or {}).items() if not own["calls"]]
+    mend = "Check its name against those that the program gives, and its `match`."
+    return " ".join(f"The agent '{name}' was never called, so it learnt nothing." for name in idle) + f" {mend}" * bool(idle)
 
 
 def failures(run: Run) -> str:
@@ -153,7 +170,16 @@ def _direction(run: Run) -> int:
         return 1 if after[0] > before[0] else -1
     if fifths and _differ(fifths[0], fifths[-1]):
         return 1 if fmean(fifths[-1]) > fmean(fifths[0]) else -1
-    return 0
+    return 0 if fifths and fmean(fifths[-1]) <= fmean(fifths[0]) else int(_climbs(run))
+
+
+def _climbs(run: Run) -> bool:
+    """Whether a line through the rewards clearly rises. It tells in a run too short to compare its two ends."""
+    points = series(run, "reward")
+    if len(points) < _MIN_TREND_STEPS or len(set(points.values())) < 2:
+        return False
+    fit, freedom = correlation(list(points), list(points.values())), len(points) - 2
+    return fit * math.sqrt(freedom) > stdtrit(freedom, 0.975) * math.sqrt(max(1 - fit**2, 0))
 
 
 def _fifths(run: Run) -> list[list[float]]:

@@ -43,6 +43,14 @@ class RunFolder:
     def completions(self, step: int) -> Path:
         return self.path / "completions" / f"step-{step:06d}.jsonl"
 
+    def rollouts(self, step: int) -> Path:
+        return self.path / "rollouts" / f"step-{step:06d}.jsonl"
+
+    def rollout_logs(self) -> list[Path]:
+        """Oldest first. Any other file in that folder is the user's."""
+        found = (self.path / "rollouts").glob("step-*.jsonl")
+        return sorted((path for path in found if re.fullmatch(r"step-\d{6,}", path.stem)), key=_step_of)
+
     def checkpoints(self) -> list[Path]:
         """Oldest first."""
         found = (self.path / "checkpoints").glob("step-*")
@@ -91,6 +99,7 @@ class RunFolder:
         try:
             sweep(self.path)
             sweep(self.path / "checkpoints")
+            sweep(self.path / "rollouts")
             yield
         finally:
             lock.release()
@@ -117,6 +126,9 @@ class RunFolder:
         later = [path for path in self.checkpoints() if _step_of(path) > step]
         for path in [self.report, *([self.result, *later] if step else [self.path / name for name in _WORK])]:
             remove(path)
+        for path in self.rollout_logs():
+            if _step_of(path) > step:
+                remove(path)
         self.write_config(config)  # only now, or a kill could leave the old work under the new settings
         write_text(self.metrics, "".join(to_json(row) + "\n" for row in kept))
 
@@ -127,10 +139,11 @@ class RunFolder:
     def read_metrics(self) -> list[dict[str, Any]]:
         return read_log(self.metrics) if self.metrics.exists() else []
 
-    def prune(self, keep: int | None) -> None:
+    def prune(self, keep: int | None, spared_step: int | None = None) -> None:
         for path in self.checkpoints()[:-keep] if keep else []:
-            remove(path)
+            if _step_of(path) != spared_step:
+                remove(path)
 
 
-def _step_of(checkpoint: Path) -> int:
-    return int(checkpoint.name.removeprefix("step-"))
+def _step_of(path: Path) -> int:
+    return int(path.stem.removeprefix("step-"))

@@ -28,8 +28,11 @@ def model_name(model: Any) -> str | None:
     return getattr(model, "name_or_path", None) or getattr(model, "name", type(model).__name__)
 
 
-def code_name(code: str | Callable[..., Any]) -> str:
-    """A function is known by its name, wherever its file is. An edit inside it goes unseen."""
+def code_name(code: str | Callable[..., Any] | Options | Mapping[str, Any]) -> str:
+    """A function is known by its name, wherever its file is, and a command by its words. An edit goes unseen."""
+    if isinstance(code, Options | Mapping):
+        words = (vars(code) if isinstance(code, Options) else code).get("command", "")
+        return words if isinstance(words, str) else " ".join(map(str, words))
     if isinstance(code, str):
         return code.rpartition(":")[2]
     return getattr(getattr(code, "func", code), "__name__", type(code).__name__)

@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import secrets
+import shlex
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,11 +38,18 @@ class NamedCode:
     key: str
     name: str
     places: tuple[Path, ...] = ()  # the file or the package that the name leads to, from this working directory
+    is_command: bool = False  # or a flag of one. A command's place is the folder that it runs in
+
+    @property
+    def is_imported(self) -> bool:
+        return self.key.rpartition(".")[2] in CODE_KEYS and not self.is_command
 
 
 def named_code(keys: Mapping[str, Any]) -> list[NamedCode]:
     """All of it, found without importing any."""
-    imported = [(key, name) for key in CODE_KEYS for name in _imported_names(key, keys.get(key))]
+    programs = list(_programs(keys))
+    values = [*((key, keys.get(key)) for key in CODE_KEYS), *(each for each in programs if each[0] != "program")]
+    imported = [(key, name) for key, value in values for name in _imported_names(key, value)]
     sources = [name.rpartition(":")[0] for _, name in imported]
     # Importing a file lets later names find the modules beside it.
     folders = [Path.cwd(), *(_real(source).parent for source in sources if source.endswith(".py"))]
@@ -49,13 +57,52 @@ def named_code(keys: Mapping[str, Any]) -> list[NamedCode]:
         NamedCode(key, name, (_real(source),) if source.endswith(".py") else _module_places(source, folders))
         for (key, name), source in zip(imported, sources, strict=True)
     ]
-    return found + list(_executed(keys))
+    commands = [_command(key, value) for key, value in programs if isinstance(value, Mapping)]
+    return found + commands + (list(_flags(keys)) if commands else []) + list(_executed(keys))
+
+
+def _programs(keys: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The recipe's, each policy's, and those of a grid."""
+    yield "program", keys.get("program")
+    yield from (("policies.program", policy.get("program")) for policy in _policies(keys))
+    yield from (("grid.program", each) for each in _on_axis(_mapping(keys.get("grid")).get("program")))
+
+
+def _policies(keys: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return list(map(_mapping, _listed(keys.get("policies"))))
+
+
+def _on_axis(axis: Any) -> Sequence[Any]:
+    return list(axis.values()) if isinstance(axis, Mapping) else _listed(axis)
+
+
+def _listed(value: Any) -> Sequence[Any]:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _command(key: str, program: Mapping[str, Any]) -> NamedCode:
+    words = program.get("command")
+    name = words if isinstance(words, str) else shlex.join(map(str, _listed(words)))
+    return NamedCode(key, name, (_real(str(program.get("cwd") or ".")),), is_command=True)
+
+
+def _flags(keys: Mapping[str, Any]) -> Iterator[NamedCode]:
+    """A command gets its options as flags, and a flag can name code."""
+    axis = _mapping(keys.get("grid")).get("program_options")
+    given = [("program_options", keys.get("program_options"))]
+    given += [("policies.program_options", policy.get("program_options")) for policy in _policies(keys)]
+    given += [("grid.program_options", each) for each in _on_axis(axis)]
+    given += [(key, {key: keys[key]}) for key in ("parameters", "designs", "sweep") if keys.get(key)]
+    for key, options in given:
+        yield from (
+            NamedCode(key, f"{name}={value!r}", is_command=True) for name, value in _mapping(options).items()
+        )
 
 
 def _imported_names(key: str, value: Any) -> Iterator[str]:
-    if key == "judge" and isinstance(value, Mapping):  # a language model
+    if key.endswith(("judge", "program")) and isinstance(value, Mapping):  # a language model, or a command
         return
-    for item in value if isinstance(value, list | tuple) else [value]:
+    for item in _listed(value):
         if ":" in (name := str(item)):  # whatever its type, since a later step may turn it into text
             yield name
 
@@ -137,11 +184,12 @@ def _signature(code: NamedCode, secret: bytes) -> str:
     name, places = code.name, list(code.places)
     if code.key == CHECKERS:
         name = places[0].name
-    elif code.key in CODE_KEYS and source.endswith(".py"):  # one file may be named by several paths
+    elif code.is_imported and source.endswith(".py"):  # one file may be named by several paths
         name = f"{places[0].name}:{function}"
-    elif code.key in CODE_KEYS:  # an installed module may move to another venv
+    elif code.is_imported:  # an installed module may move to another venv
         places = [place for place in places if not is_installed(place)]
-    messages = [[code.key, name], [code.key, name, *map(str, places)]]
+    key = code.key.removeprefix("policies.").removeprefix("grid.")  # a selection's winner becomes its run's own
+    messages = [[key, name], [key, name, *map(str, places)]]
     digests = [hmac.new(secret, json.dumps(message).encode(), "sha256").hexdigest()[:24] for message in messages]
     return "-".join([_VERSION, *digests])
 

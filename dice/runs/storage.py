@@ -4,7 +4,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -92,17 +92,26 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def to_json(value: Any, indent: int | None = None) -> str:
+def to_json(value: Any, indent: int | None = None, default: Callable[[Any], Any] | None = None) -> str:
     """Strict JSON: a number that is not finite becomes null."""
 
     def clean(item: Any) -> Any:
         if isinstance(item, dict):
-            return {key: clean(inner) for key, inner in item.items()}
+            return {_as_key(key): clean(inner) for key, inner in item.items()}
         if isinstance(item, list | tuple):
             return [clean(inner) for inner in item]
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
-    return json.dumps(clean(value), indent=indent)
+    return json.dumps(clean(value), indent=indent, default=default and (lambda item: clean(default(item))))
+
+
+def _as_key(key: Any) -> Any:
+    return key if isinstance(key, str | int | float | None) else str(key)
+
+
+def as_plain(value: Any) -> Any:
+    """The `default` for a user's rows, which may hold arrays, dates and much else."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def write_record(path: Path, record: dict[str, Any]) -> None:

@@ -21,6 +21,7 @@ from dice.policies.run import PolicyRecipe, PolicyRun, storable
 from dice.runs.identity import code_name, digest, model_name
 from dice.runs.journal import Journal, Record, read_journal
 from dice.runs.storage import remove, to_json, write_text
+from dice.seeds import derive_seed
 from dice.selection.features import features_of
 from dice.selection.improve import ImproveSettings, PromptImprover, cost_of_proposals
 from dice.selection.judges.duel import Judge, Question
@@ -44,6 +45,10 @@ logger = logging.getLogger(__name__)
 
 _PEOPLE = ("terminal", "browser")
 _METRIC_ROWS = 200
+_SAMPLES_LATER = (
+    "The program of '%s' samples some of its calls, though none on its first row. Each row was played once, so the "
+    "claim holds for the answers as they were drawn. For a claim about its mean, set scope=traffic."
+)
 
 
 @dataclass(kw_only=True)
@@ -130,11 +135,15 @@ class SelectRun(PolicyRun):
         columns = dict.fromkeys(column for style in styles for column in style.needed_columns)
         # Only the built-in reward needs a reference answer, so another judge stands in its place.
         keys = recipe if self.needs_rewards else replace(recipe, reward=recipe.reward or ["judge"])
-        asked = [column for column in columns if column != "prompt" or not recipe.program]
+        asked = [column for column in columns if column != "prompt" or not recipe.has_program]
         needed = [*asked, *(column for column in judged if column != "answer" or not recipe.data.answer)]
         if not (rows := keys.rows("test", styles[0], needed)):
             raise UserError("This benchmark has no rows of its own to compare on. Give `data.eval`.")
-        if recipe.program:
+        if recipe.has_program:
+            for policy in (policy for policy in self.listed if not policy.program):
+                with about(f"Policy '{policy.name}' has no program"):
+                    for row in rows:
+                        scene_of(row, policy.settings)
             return [Question(row, _task_for_judge(row, recipe.data.template)) for row in rows]
         if len({style.prompt_template for style in styles}) == 1:
             neutral = styles[0]
@@ -152,7 +161,7 @@ class SelectRun(PolicyRun):
     @cached_property
     def training_tasks(self) -> list[Question]:
         """For `improve`. A prompt that is also evaluated is left out, or the certificate would be of no worth."""
-        if len(self.listed) > 1 or self.recipe.environment_factory() or self.recipe.program:
+        if len(self.listed) > 1 or self.recipe.environment_factory() or self.recipe.has_program:
             raise UserError("`improve` takes one policy and a dataset, with no `grid`, environment or program.")
         self.recipe.require_data("train")
         style, evaluated = self.listed[0].settings, {repr(task.prompt) for task in self.tasks}
@@ -189,6 +198,7 @@ class SelectRun(PolicyRun):
             else None,
             "environment and tools": list(map(code_name, [recipe.environment or "", *recipe.tools])),
             "program": recipe.program and code_name(recipe.program),
+            "program_options": recipe.program_options,
             "features": recipe.features,
             "rows": shared_rows,
         }
@@ -199,7 +209,7 @@ class SelectRun(PolicyRun):
         if isinstance(judge, ModelJudgeSettings) or judge in _PEOPLE:
             return None
         if judge == "reward":
-            return RewardJudge(None if self.recipe.program else self.rewards)
+            return RewardJudge(None if self.recipe.has_program else self.rewards)
         return RuleJudge(import_callable(judge, "judge"))
 
     def run(self) -> Record:
@@ -211,7 +221,7 @@ class SelectRun(PolicyRun):
         tasks, judge = self.tasks, self.function_judge()
         if recipe.improve and self.rewards:
             self.rewards.check_columns(self.training_tasks[0].row)
-        if self.rewards and not recipe.program:
+        if self.rewards and not all(policy.program for policy in self.policies):
             self.rewards.check_columns(tasks[0].row)
         for oracle in (policy.name for policy in self.policies if policy.is_oracle):
             logger.warning("Policy '%s' reads the reference answer, which no deployed system can.", oracle)
@@ -222,14 +232,30 @@ class SelectRun(PolicyRun):
             Selector(names, **settings)  # it refuses bad features before models load
 
         pool = self.pool(self.policies, self.rewards)
+        opening = self._try_programs(pool, settings)
         rows = self._shared_rows(pool)
         with closing(judge or self._other_judge(pool)) as judging, self.journal(self.identity(rows)) as journal:
             remove(self.folder.result)  # a finished run may go on with a larger budget
             if recipe.improve:
                 self.policies += self._proposed(recipe.improve, pool, journal)
             selector = Selector([policy.name for policy in self.policies], rows=rows, log=journal, **settings)
-            SelectionLoop(selector, journal, pool, judging, tasks).run(is_quiet=recipe.judge in _PEOPLE)
+            is_one_pass = rows == len(tasks)
+            loop = SelectionLoop(selector, journal, pool, judging, tasks, opening if is_one_pass else {})
+            loop.run(is_quiet=recipe.judge in _PEOPLE)
+            pool.warn_if_rewards_differ(pool.has_answered)
+            if is_one_pass and recipe.scope == "file" and pool.seen_sampling:
+                logger.warning(_SAMPLES_LATER, min(pool.seen_sampling))
             return self._conclude(selector, pool)
+
+    def _try_programs(self, pool: "PolicyPool", settings: Mapping[str, Any]) -> dict[tuple[str, int], Answer]:
+        """Only its calls show whether a program samples. These are answers that one pass would begin with."""
+        recipe, names = self.recipe, [policy.name for policy in self.policies if policy.program]
+        if not names or recipe.method != "race" or (recipe.resume and self.folder.journal.exists()):
+            return {}
+        everyone = [policy.name for policy in self.policies]
+        row = Selector(everyone, rows=len(self.tasks), **settings).ask()[0].row or 0
+        work = {name: ([self.tasks[row].row], derive_seed(recipe.seed, name)) for name in names}
+        return {(name, row): answer for name, [answer] in pool.answer(work).items()}
 
     def _shared_rows(self, pool: "PolicyPool") -> float | None:
         """The selector's `rows`. One pass over a file says too little of a policy that samples its answers."""
@@ -242,7 +268,9 @@ class SelectRun(PolicyRun):
             return None
         if recipe.environment_factory():
             return len(self.tasks) if recipe.scope == "traffic" and len(self.tasks) > 1 else math.inf
-        samples = recipe.program or any(
+        if recipe.has_program and recipe.resume and journal.exists():
+            return math.inf if (rows := read_journal(journal)[0]["rows"]) == "endless" else rows and len(self.tasks)
+        samples = pool.seen_sampling or any(
             p.settings.answer_temperature or pool.teams[p.name].decision_layer for p in self.policies
         )
         if recipe.scope == "traffic" or not samples:

@@ -1,6 +1,6 @@
 """The loop of `dice select`: ask for pairs, let the policies answer, let the judge decide."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -30,8 +30,16 @@ class SelectionLoop:
     """
 
     def __init__(
-        self, selector: Selector, journal: Journal, pool: "PolicyPool", judge: Judge, tasks: Sequence[Question]
+        self,
+        selector: Selector,
+        journal: Journal,
+        pool: "PolicyPool",
+        judge: Judge,
+        tasks: Sequence[Question],
+        made_already: Mapping[tuple[str, int], Answer] | None = None,
     ):
+        """Each answer that was `made_already`, by policy and row, is used the first time that it is wanted."""
+        self._made_already = dict(made_already or {})
         self.selector, self.journal, self.pool, self.judge, self.tasks = selector, journal, pool, judge, tasks
         self._duels: dict[int, tuple[Duel, _Key | None, _Key | None]] = {}
         self._known: dict[_Key, Answer] = {}
@@ -102,9 +110,11 @@ class SelectionLoop:
                 record[place], key = {"policy": name}, self._key(name, record)
                 if key and (key in self._known or key in coming):
                     record[place]["reused"] = True
+                elif made := self._made_already.pop((name, record["row"]), None):
+                    record[place] |= asdict(made)
                 else:
                     wanted.setdefault(name, []).append((record["row"], record[place]))
-                    coming.add(key)
+                coming.add(key)
             records.append(record)
         # Batches on shared rows may begin with the same draw, so its seed alone would repeat a policy's noise.
         seed = derive_seed(comparisons[0].seed, comparisons[0].id) if self.selector.rows else comparisons[0].seed

@@ -22,10 +22,11 @@ from dice.options import takes_settings
 from dice.serving.answering import Answerer, team_answer
 from dice.serving.columns import ColumnWatch
 from dice.serving.settings import ServingSettings
-from dice.team.calls import make_call
+from dice.tasks.programs import Command, Program, ProgramLike, load_program
+from dice.team.calls import agent_for, make_call
 from dice.team.episode import Usage
-from dice.team.tasks.program import check_program
-from dice.team.tasks.program_run import Program, ProgramRun
+from dice.team.tasks.program_process import processes_that_fit
+from dice.team.tasks.program_run import ProgramRun
 from dice.team.team import Team
 from dice.terminal import printable
 
@@ -33,14 +34,15 @@ logger = logging.getLogger(__name__)
 
 
 @takes_settings(ServingSettings)
-def make_app(team: Team, program: Program | None = None, **settings: Any) -> Starlette:
-    """Make an ASGI application that answers OpenAI's chat API with a team, and with each of its agents by name.
+def make_app(team: Team, program: ProgramLike | None = None, **settings: Any) -> Starlette:
+    """Make an ASGI application that answers OpenAI's and Anthropic's APIs with a team, or one of its agents.
 
     Args:
         team: The team. From here on it belongs to the application: do not use it elsewhere.
-        program: A function of a row and an OpenAI client. The text that it returns is then the team's answer.
+        program: A function of a row and an OpenAI client, or `{"command": [...]}`. The text that it returns is then
+            the team's answer.
     """
-    service = _Service(team, program, ServingSettings(**settings))
+    service = _Service(team, None if program is None else load_program(program), ServingSettings(**settings))
     return make_endpoint(service.admit, service.settings.max_body_bytes)
 
 
@@ -54,13 +56,16 @@ def served_names(team: Team, name: str, has_program: bool) -> list[str]:
 
 class _Service:
     def __init__(self, team: Team, program: Program | None, settings: ServingSettings):
-        if program is not None:
-            check_program(program)
         self.team, self.program, self.settings = team, program, settings
         self.names = served_names(team, settings.name, program is not None)
+        self.upstream = team.settings.upstream
         self.answerer = Answerer(team, settings.max_context)
         self.scheduler = Scheduler(in_background=True)
         self._places = asyncio.Semaphore(settings.max_batch)
+        fitting = processes_that_fit() if isinstance(program, Command) else settings.max_queue
+        self._rollouts = asyncio.Semaphore(
+            team.settings.max_concurrent_rollouts or fitting
+        )  # on the loopback's loop
         self._waiting = self._programs = 0  # requests that wait for a place, and programs that are running
 
     async def admit(self, request: Request) -> "_Service":
@@ -70,6 +75,9 @@ class _Service:
         elif not secrets.compare_digest(bearer_key(request).encode(), self.settings.api_key.encode()):
             raise ApiError(401, "The API key is missing or wrong.", "invalid_api_key")
         return self
+
+    def takes(self, model: str, system: str) -> bool:
+        return model in self.names or agent_for(self.team.agents, model, system) is not None
 
     async def answer(self, request: ChatRequest, on_text: OnText | None) -> Answer:
         if agent := self._agent_for(request):
@@ -107,7 +115,8 @@ class _Service:
         """None if the team answers. A team that is nothing but one agent can do all that the agent can."""
         team, own = self.team, self.team.settings
         if request.model != self.settings.name or (own.for_program and not self.program):
-            return request.model
+            agent = agent_for(team.agents, request.model, request.system_text)
+            return agent and agent.name
         writes_message = own.coordinator and own.coordinator_message is None
         is_alone = len(team.agents) == 1 and not (self.program or team.tools or writes_message)
         needs_agent = request.stream or request.single_agent_fields
@@ -119,7 +128,8 @@ class _Service:
 
         async def play(number: int) -> ProgramRun:
             run = ProgramRun(self.team, Caller(self.scheduler), self.answerer.sampling(request), seed + number)
-            await run.play(watch.program, row)
+            async with self._rollouts:
+                await run.play(watch.program, row)
             return run
 
         count = request.n or 1

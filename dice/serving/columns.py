@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from dice.tasks.programs import Command, Program
 from dice.team.row_shape import MissingColumnError, RowShape
-from dice.team.tasks.program_run import Program, is_async
+from dice.team.tasks.program_run import is_async
 
 
 class _AbsentColumnError(KeyError):
@@ -25,12 +26,15 @@ class _Row(dict[str, Any]):
 
 
 class ColumnWatch:
-    """Run its `program` in place of the one that it was given, and then `check`."""
+    """Run its `program` in place of the one that it was given, and then `check`. A command cannot be watched."""
 
     def __init__(self, program: Program, shape: RowShape | None):
-        self._given, self._known = program, tuple(shape.columns if shape else ())
+        self._given: Any = program
+        self._known = tuple(shape.columns if shape else ())
         self._missing: str | None = None
-        self.program: Program = self._run_async if is_async(program) else self._run
+        self.program = program
+        if not isinstance(program, Command):
+            self.program = self._run_async if is_async(program) else self._run
 
     def check(self) -> None:
         if self._missing is not None:

@@ -31,6 +31,7 @@ class Submission:
     exchange: Sequence[Mapping[str, Any]] = ()  # with tools: the calls, their outputs and the last reply
     group: int | None = None  # equal for the rollouts of one prompt. Without it, equal rows are one group
     environment: Any = None  # the instance of an `environment_factory` that the agent worked in
+    calls: Sequence[Mapping[str, Any]] | None = None  # all those of its rollout, if a program made them
 
     @property
     def messages(self) -> list[dict[str, Any]]:
@@ -106,6 +107,7 @@ class Rewards:
             "team_completions": [list(s.team_completions) for s in submissions],
             "team_answer": [s.team_answer for s in submissions],
             "exchange": [s.messages for s in submissions],
+            **({"calls": [s.calls for s in submissions]} if submissions[0].calls is not None else {}),
             **{column: [s.row.get(column) for s in submissions] for column in columns},
             "prompts": [s.row["prompt"] for s in submissions],
             "completions": [s.text if isinstance(s.row["prompt"], str) else s.messages for s in submissions],

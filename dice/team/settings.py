@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from dice.data.template import fields_of
 from dice.engine.records import Sampling
-from dice.engine.settings import EngineSettings, Server
+from dice.engine.settings import EngineSettings, Server, Upstream
 from dice.errors import UserError, suggest
 from dice.options import Count, Natural, NonNegative, Options, Positive
 
@@ -41,6 +41,18 @@ class TeamSampling(Sampling):
         """With one change made for all agents."""
         own = tuple((agent, change(sampling)) for agent, sampling in self.own)
         return TeamSampling(**vars(change(self.of(""))), own=own)
+
+
+@dataclass
+class Match(Options):
+    """Which of a program's calls are an agent's, besides those that give its name as `model`."""
+
+    prefix: ClassVar[str] = "agents[].match."
+
+    model: Annotated[str, Field(min_length=1)] | None = None
+    """The model name that the calls give. `None` is any."""
+    system: Annotated[str, Field(pattern=r"\S")] | None = None
+    """A text that is in their system message. Case counts, and the kind and amount of white space do not."""
 
 
 @dataclass
@@ -81,9 +93,14 @@ class Agent(Options):
     """Its own `repetition_penalty`."""
     stop: Texts | None = None
     """The texts that end its completions, in place of the team's."""
+    match: Match | None = None
+    """The `model` name and the `system` text by which a program's calls are known to be this agent's
+    (docs/guides/programs.md#name-the-agents)."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.match == Match():
+            raise UserError(f"The `match` of '{self.name}' is empty. Give it a `model`, a `system` text or both.")
         if isinstance(self.model, Server) and (self.train or self.adapter):
             raise UserError(
                 f"The agent '{self.name}' is on a server, so it can have no adapter. Give a local model."
@@ -152,7 +169,12 @@ class TeamSettings(EngineSettings):
     """The most seconds for one rollout of a program, not counting its waits for the agents."""
     max_concurrent_rollouts: Count | None = None
     """The most rollouts of a program that run at once in a process. `None` is 1,024, or an eighth of the limit of
-    open files if that is less."""
+    open files if that is less. For a command it is eight per core, and at most two per GiB of memory."""
+    upstream: Annotated[
+        Upstream | None, BeforeValidator(lambda url: {"url": url} if isinstance(url, str) else url)
+    ] = None
+    """The service that gets the calls which are no agent's, such as those for embeddings: its address, or its `url`
+    and `api_key_env`. With `None` they are refused."""
     for_program: bool = False
     """Whether the agents are a program's, and so are served by name alone, with their messages as they are.
     Training sets it."""
@@ -183,6 +205,9 @@ class TeamSettings(EngineSettings):
             )
         if len({agent.name.lower() for agent in self.agents}) < len(self.agents):
             raise UserError("Two agents have the same name. Rename one.")
+        matches = [agent.match for agent in self.agents if agent.match]
+        if any(matches.count(match) > 1 for match in matches):
+            raise UserError("Two agents have the same `match`. Tell them apart by a text in their system messages.")
         self.agents = [self._cast(agent) if agent.shares else agent for agent in self.agents]
         if self.aggregation == "critic" and any(agent.model for agent in self.agents):
             raise UserError("The critic scores only agents on the team's own model. Choose another aggregation.")
@@ -224,8 +249,10 @@ class TeamSettings(EngineSettings):
         return self.agents or [Agent(f"agent_{i}") for i in range(self.num_agents or 3)]
 
     @property
-    def servers(self) -> list[Server]:
-        return [m for m in (self.coordinator_model, *(a.model for a in self.agents)) if isinstance(m, Server)]
+    def servers(self) -> list[Server | Upstream]:
+        """Those that are sent prompts and a key."""
+        models = [self.coordinator_model, *(agent.model for agent in self.agents), self.upstream]
+        return [model for model in models if isinstance(model, Server | Upstream)]
 
     @property
     def private_columns(self) -> list[str]:

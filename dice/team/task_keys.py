@@ -24,6 +24,7 @@ from dice.tasks.bundled.clues import Clues
 from dice.tasks.bundled.poker import Poker
 from dice.tasks.bundled.relay import Relay
 from dice.tasks.environment import EnvironmentFactory
+from dice.tasks.programs import NamedProgram, Program, load_program
 from dice.tasks.rewards import Rewards
 from dice.tasks.user_code import Code, import_callable
 from dice.team.prompts import needs_of, scene_of, task_of
@@ -77,8 +78,11 @@ class TaskKeys(Options):
     """`relay`, `poker`, `clues` or your own environment, which gives the rewards (docs/guides/environments.md)."""
     environment_options: dict[str, Any] = field(default_factory=dict)
     """Keywords for the environment."""
-    program: Code | None = None
-    """Your agent program, as `file.py:name`: a function of a row and an OpenAI client (docs/guides/programs.md)."""
+    program: NamedProgram | None = None
+    """Your agent program: a function of a row and an OpenAI client, as `file.py:name`, or a process, as
+    `{command: [...]}` (docs/guides/programs.md)."""
+    program_options: dict[str, Any] = field(default_factory=dict)
+    """Keywords for the program. A command gets each as a flag, `--name=value`."""
     benchmark: str | None = None
     """A benchmark, which brings its own data, prompt and reward (docs/guides/benchmarks.md)."""
     benchmark_options: dict[str, Any] = field(default_factory=dict)
@@ -93,8 +97,15 @@ class TaskKeys(Options):
                 raise UserError(f"The recipe has {name}_options but no {name}. Name one.")
         if self.environment and self.benchmark:
             raise UserError("The recipe has both an environment and a benchmark. Keep one.")
-        if self.program and (other := "tools" if self.tools else self.environment and "environment"):
+        if self.program_options and not self.has_program:
+            raise UserError("The recipe has program_options but no program. Name one.")
+        if (self.program and self.tools) or (self.has_program and self.environment):
+            other = "environment" if self.environment else "tools"
             raise UserError(f"A program decides what its agents see and call. Remove `{other}`.")
+
+    @property
+    def has_program(self) -> bool:
+        return bool(self.program)
 
     @cached_property
     def _benchmark(self) -> Benchmark | None:
@@ -103,12 +114,12 @@ class TaskKeys(Options):
     @property
     def _has_other_reward(self) -> bool:
         """Whether rewards may come from elsewhere than `exact_match`, though `reward` names none."""
-        return bool(self.program)
+        return self.has_program
 
     @property
     def _writes_prompts(self) -> bool:
         """Whether the user's code may make a prompt from a row that has none."""
-        return bool(self.program)
+        return self.has_program
 
     @property
     def team_defaults(self) -> dict[str, Any]:
@@ -135,10 +146,10 @@ class TaskKeys(Options):
             return partial(make, **self.environment_options)
         return self._benchmark.environment() if self._benchmark else None
 
-    def program_func(self) -> Callable[..., Any] | None:
-        if self.program and self.environment_factory():
+    def program_func(self) -> Program | None:
+        if self.has_program and self.environment_factory():
             raise UserError(f"{self.benchmark} is an environment, so it takes no `program`.")
-        return import_callable(self.program, "program") if self.program else None
+        return load_program(self.program, self.program_options) if self.program else None
 
     def reward_funcs(self) -> list[Callable[..., Any]] | None:
         """None for an environment."""

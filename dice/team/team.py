@@ -15,6 +15,7 @@ from dice.engine.scheduler import scheduling
 from dice.options import takes_settings
 from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
+from dice.tasks.programs import ProgramLike
 from dice.team import coordinator
 from dice.team.aggregation import RULES
 from dice.team.episode import Episode, Step, Turn, Usage
@@ -27,7 +28,6 @@ from dice.team.storage import files as storage
 from dice.team.storage.starts import say_if_replaced
 from dice.team.tasks.environment import EnvironmentTask
 from dice.team.tasks.program import ProgramTask
-from dice.team.tasks.program_run import Program
 from dice.team.tools import Tools
 from dice.team.turns import PROTOCOLS, AgentRequest, Tables, controlled, take_turns
 
@@ -161,7 +161,7 @@ class Team(Roster):
 
     def run(
         self,
-        program: Program,
+        program: ProgramLike,
         rows: Sequence[Mapping[str, Any] | str],
         *,
         temperature: float | None = None,
@@ -170,7 +170,7 @@ class Team(Roster):
         """Run a program on each row, all side by side. An episode's `answer` is the text that it returned.
 
         Args:
-            program: A function of a row and an OpenAI client (docs/guides/programs.md).
+            program: A function of a row and an OpenAI client, or `{"command": [...]}` (docs/guides/programs.md).
             rows: Rows with the columns that the program reads. A text stands for `{"prompt": text}`.
             temperature: The temperature of the calls that give none. By default it is the `answer_temperature`.
             seed: The seed of the samples.

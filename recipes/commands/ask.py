@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from dice.data.template import wrap
 from dice.errors import UserError
 from dice.recipes.commands.team_arguments import add_team_arguments, load_program, load_team
+from dice.tasks.programs import Program
 
 if TYPE_CHECKING:
-    from dice.team.tasks.program_run import Program
     from dice.team.team import Team
 
 
@@ -43,12 +43,10 @@ def run(options: Namespace) -> dict[str, Any]:
     return asdict(reply)
 
 
-def _ask_program(program: "Program", team: "Team", columns: dict[str, str], options: Namespace) -> dict[str, Any]:
+def _ask_program(program: Program, team: "Team", columns: dict[str, str], options: Namespace) -> dict[str, Any]:
     from dice.serving.columns import ColumnWatch
     from dice.team.row_shape import row_for
-    from dice.team.tasks.program import check_program
 
-    check_program(program)
     messages = [] if options.text is None else [{"role": "user", "content": options.text}]
     row = row_for(messages, columns, team.row_shape, team.settings, options.raw)
     team.settings.prompt_template = None  # the row has been through it
@@ -57,7 +55,7 @@ def _ask_program(program: "Program", team: "Team", columns: dict[str, str], opti
         [episode] = team.run(watch.program, [row], temperature=options.temperature, seed=options.seed)
     finally:
         watch.check()
-    if not math.isnan(episode.reward):
+    if not (episode.answer or math.isnan(episode.reward)):
         raise UserError("The program returned a reward. To be asked, it must return its answer as text.")
     calls = [{"agent": call.agent, "text": call.completion.text} for call in episode.calls]
     return {"answer": episode.answer, "calls": calls}

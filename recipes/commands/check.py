@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 import tempfile
 import textwrap
 from argparse import ArgumentParser, Namespace
@@ -31,6 +32,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_recipe_arguments(parser)
     parser.add_argument("--download", action="store_true", help="fetch the weights and data that a trial needs")
     parser.add_argument(
+        "--prompts", type=int, metavar="N", help="try only so many prompts, and time a step of at most as many"
+    )
+    parser.add_argument(
         "--processes",
         type=int,
         metavar="N",
@@ -39,8 +43,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    if options.processes is not None and options.processes < 1:
-        raise UserError("--processes must be at least 1.")
+    prompts = getattr(options, "prompts", None)
+    for flag, count in {"--processes": options.processes, "--prompts": prompts}.items():
+        if count is not None and count < 1:
+            raise UserError(f"{flag} must be at least 1.")
     _, keys = open_recipe(options.recipe, options.overrides, trusts_code(options))
     if others := keys.keys() & {"policies", "grid", "world"}:
         raise UserError(
@@ -86,11 +92,13 @@ def run(options: Namespace) -> dict[str, Any]:
     if reads_data and (options.download or is_here):
         with tempfile.TemporaryDirectory() as folder:
             quiet: dict[str, Any] = {"report_to": None, "eval_steps": None, "shard_base_model": False}
+            quiet |= {"keep_best": False, "prompts_per_step": min(args.prompts_per_step, prompts or sys.maxsize)}
             quiet |= {"vllm": None} if job.tunes_adapters else {}
             job.args = replace(args, output_dir=folder, **quiet)
             trainer = job.make_trainer(train, None, task)
-            logger.info("Trying some rollouts and one step of training.")
-            result["trial"] = {**try_step(trainer, train, is_game), "device": here, "max_steps": args.max_steps}
+            trial = try_step(trainer, train, is_game, prompts)
+            trial["run_seconds"] *= args.prompts_per_step / job.args.prompts_per_step
+            result["trial"] = {**trial, "device": here, "max_steps": args.max_steps}
     if result["trial"]:
         result["no_signal"] = result["trial"].pop("no_signal")
     elif train and exact_match in (task["reward_funcs"] or ()) and cannot_pick_answer(train, args):
@@ -124,6 +132,8 @@ def describe(result: dict[str, Any]) -> str:
         f"It took {duration(trial['step_seconds'])} {_place(trial['device'], 1)}, so a run of "
         f"{counted(trial['max_steps'], 'step')} takes about {duration(trial['run_seconds'])}."
     )
+    if idle := trial.get("never_called"):
+        lines.append(f"No rollout called {' or '.join(map(repr, idle))}. Check the agents' names and their `match`.")
     if (share := trial.get("recombinable") or 0) >= _WORTH_RECOMBINING:
         lines += ["", textwrap.fill(_RECOMBINE.format(share), 116)]
     found = trial["checklist"]

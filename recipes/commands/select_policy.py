@@ -25,7 +25,9 @@ def describe(result: dict[str, Any]) -> str:
 
     ending = [cost_sentence(result), *next_step(result), f"The report: {RunFolder(result['output_dir']).report}"]
     unsaved = "No team was saved, since a team's folder cannot hold the winner's way of prompting or its seats."
-    ending.append(f"Try it: {ask_command(result['output_dir'])}" if result["is_saved"] else unsaved)
+    ending.append(
+        f"Try it: {ask_command(result['output_dir'], result['winner_keys'])}" if result["is_saved"] else unsaved
+    )
     title = "Mean score of the row against the column (comparisons):"
     return "\n".join([result["summary"], "", title, _win_table(result), "", *ending])
 

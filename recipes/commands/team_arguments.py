@@ -1,14 +1,18 @@
 """What the commands that run a saved team share."""
 
+import json
 import os
 import shlex
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dice.engine.settings import Server
+from dice.errors import UserError
+from dice.policies.reader import program_of
+from dice.recipes.loading.recipe import parse_value
 from dice.runs.folder import RunFolder
+from dice.tasks import programs
 from dice.tasks.user_code import import_callable
 from dice.team.storage.saved import read_team
 
@@ -28,24 +32,41 @@ def add_team_arguments(parser: ArgumentParser) -> None:
     add("--chat", action="store_true", help="send a prompt as a user's message, through the chat template")
     add("--aggregation", metavar="RULE", help="another rule than the team's own")
     add("--tool", action="append", default=[], metavar="FILE.py:NAME", help="a function that the agents may call")
-    add("--program", metavar="FILE.py:NAME", help="an agent program; the text that it returns is the answer")
+    add("--program", metavar="FILE.py:NAME", help="an agent program, or '{command: [...]}'; it gives the answer")
+    add("--program-option", action="append", default=[], metavar="NAME=VALUE", help="a keyword for the program")
     add("--trust-servers", action="store_true", help="let the team call the servers that it names")
 
 
-def ask_command(folder: str) -> str:
-    """The command that asks a run's team. A team stores no code, so the run's program and tools are named."""
+def ask_command(folder: str, own_keys: dict[str, Any] | None = None) -> str:
+    """The command that asks a run's team. A team stores no code, so the run's program and tools are named.
+
+    `own_keys` are those of the policy that a selection saved.
+    """
     config, words = RunFolder(folder).read_config(), ["dice", "ask", folder]
-    for flag, given in (("--program", config.get("program")), ("--tool", config.get("tools"))):
-        for name in [given] if isinstance(given, str) else given or ():
-            words += [flag, name.removeprefix(f"{Path.cwd()}{os.sep}")]
+    program, options = program_of(config, own_keys or {})
+    for flag, given in (("--program", program), ("--tool", None if program else config.get("tools"))):
+        for name in [given] if isinstance(given, str | dict) else given or ():
+            words += [
+                flag,
+                json.dumps(name) if isinstance(name, dict) else name.removeprefix(f"{Path.cwd()}{os.sep}"),
+            ]
+    for name, value in options.items():
+        words += ["--program-option", f"{name}={value if parse_value(str(value)) == value else json.dumps(value)}"]
     saved = read_team(folder)
     if saved.settings.servers or isinstance(saved.base_model, Server):
         words.append("--trust-servers")
     return f'{shlex.join(words)} "your text"'
 
 
-def load_program(options: Namespace) -> Callable[..., Any] | None:
-    return import_callable(options.program, "program") if options.program else None
+def load_program(options: Namespace) -> programs.Program | None:
+    pairs = [text.partition("=") for text in getattr(options, "program_option", ())]
+    if pairs and not (options.program and all(is_pair for _, is_pair, _ in pairs)):
+        raise UserError("Write --program-option NAME=VALUE, and name the program with --program.")
+    keywords = {name: parse_value(value) for name, _, value in pairs}
+    if not options.program:
+        return None
+    named = parse_value(options.program)
+    return programs.load_program(named if isinstance(named, dict) else options.program, keywords)
 
 
 def load_team(options: Namespace) -> "Team":

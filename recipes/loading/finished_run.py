@@ -1,18 +1,21 @@
-"""The eval recipe that scores trained teams on the task of their run."""
+"""The keys that play trained teams on the task of their run, for `dice eval` and `dice blame`."""
 
 import shlex
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from dice.errors import UserError
 from dice.options import keys_of, pick
+from dice.policies.reader import program_of
 from dice.recipes.loading.folders import check_folders, nearest_path
 from dice.recipes.loading.recipe import apply_overrides, as_recipe, read_written
 from dice.recipes.loading.trust import check_code
 from dice.runs.folder import RunFolder
 from dice.runs.keys import RunKeys
-from dice.team.storage.saved import read_team
+from dice.runs.storage import read_record
+from dice.team.storage.saved import SavedTeam, read_team, run_of
 from dice.team.task_keys import TaskKeys
 
 # What a baseline needs, to be asked what the team was asked.
@@ -23,19 +26,10 @@ def keys_to_score(first: str, arguments: Sequence[str], trust_code: bool = False
     """`arguments` are overrides and further teams. The task is that of the `first` team."""
     teams = [first, *(word for word in arguments if "=" not in word or Path(word).is_dir())]
     overrides = [word for word in arguments if word not in teams]
-    folders = [_team_folder(team) for team in teams]
-    home = folders[0].parents[1] if folders[0].parent.name == "checkpoints" else folders[0]
-    path = RunFolder(home).config
-    written = read_written(path) if path.is_file() else {}
-    config = as_recipe(written, path)
-
-    keys = {key: config[key] for key in keys_of(TaskKeys) if key in config}
-    if not trust_code:
-        check_code(path, written, keys, overrides)
+    folders = [team_folder(team) for team in teams]
+    keys, config = task_of_run(folders[0], overrides, trust_code)
     if config.get("environment") and not (config.get("data") or {}).get("eval") and config.get("eval_episodes"):
-        keys["max_rows"] = config["eval_episodes"]
-    apply_overrides(keys, overrides)
-    check_folders(keys)
+        keys.setdefault("max_rows", config["eval_episodes"])
     _check_task(first, keys, names_task=bool(config.keys() & keys_of(TaskKeys)))
 
     names = [folder.name for folder in folders]
@@ -45,15 +39,39 @@ def keys_to_score(first: str, arguments: Sequence[str], trust_code: bool = False
         saved = read_team(folders[0])
         asking = {key: getattr(saved.settings, key) for key in _ASKING}
         asking |= {"model": saved.base_model} if saved.base_model and isinstance(saved.base_model, str) else {}
+        asking |= {"chat": True} if saved.settings.for_program else {}  # as a program asks
         asking = {key: value for key, value in asking.items() if key not in keys}
         for entry in others if isinstance(others, list) else [others]:
             entry = entry if isinstance(entry, dict) else {"baseline": entry}
+            if program_of(keys, entry)[0] and not entry.keys() & {"baseline", "team", "num_agents"}:
+                entry = {"agents": _untrained_agents(saved)} | entry
             policies.append(entry if entry.get("team") else asking | entry)
-    folder = pick(RunKeys, keys).folder(Path(f"{home.name}-eval.yaml"))
+    folder = pick(RunKeys, keys).folder(Path(f"{run_of(folders[0]).name}-eval.yaml"))
     return {**keys, "policies": policies, "output_dir": str(folder)}
 
 
-def _team_folder(name: str) -> Path:
+def task_of_run(team: Path, overrides: Sequence[str], trust_code: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys of the run's task, with the `overrides`, and the run's whole recipe."""
+    run = RunFolder(run_of(team))
+    written = read_written(run.config) if run.config.is_file() else {}
+    config = as_recipe(written, run.config)
+    keys = {key: config[key] for key in keys_of(TaskKeys) if key in config}
+    winner = read_record(run.result).get("winner_keys") if run.journal.exists() and run.result.is_file() else None
+    if isinstance(winner, dict):  # a selection's may have a program of its own
+        keys["program"], keys["program_options"] = program_of(keys, winner)
+    if not trust_code:
+        check_code(run.config, written, keys, overrides)
+    apply_overrides(keys, overrides)
+    check_folders(keys)
+    return keys, config
+
+
+def _untrained_agents(saved: SavedTeam) -> list[dict[str, Any]]:
+    """For another program on the run's model. None is on a server, which only a team's own trust would cover."""
+    return [{"name": a.name, "role": a.role, "match": a.match and asdict(a.match)} for a in saved.settings.members]
+
+
+def team_folder(name: str) -> Path:
     folder = Path(name).expanduser()
     if not folder.is_dir():
         hint = nearest_path(name) or "Write key=value, as in max_rows=10."

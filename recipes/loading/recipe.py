@@ -30,8 +30,10 @@ MAX_RECIPE_VALUES = 100_000  # a few lines of YAML aliases can stand for billion
 MAX_RECIPE_DEPTH = 32
 # A key under a list stands for every item's, and * for every key.
 _ADAPTER_KEYS = ("agents.adapter", "policies.agents.adapter")
+_PROGRAM_KEYS = ("program", "policies.program", "grid.program", "grid.program.*")
+_CODE_KEYS = (*CODE_KEYS, *_PROGRAM_KEYS[1:])  # a built-in name is no file, though one may bear it
 _PATH_KEYS = (
-    *CODE_KEYS,  # a built-in name is no file, though one may bear it
+    *_CODE_KEYS,
     *_ADAPTER_KEYS,
     "data",
     "data.train",
@@ -142,7 +144,7 @@ def as_recipe(written: dict[str, Any], path: Path) -> dict[str, Any]:
     check_version(written.get("format_version", 1), path)  # a run's config.yaml is a recipe too
     recipe = {key: value for key, value in written.items() if key not in ("format_version", SIGNATURES)}
     for dotted in _PATH_KEYS:
-        recipe = _anchored(recipe, dotted.split("."), path.parent, is_code=dotted in CODE_KEYS)
+        recipe = _anchored(recipe, dotted.split("."), path.parent, is_code=dotted in _CODE_KEYS)
     return recipe
 
 
@@ -174,6 +176,8 @@ def apply_overrides(recipe: dict[str, Any], overrides: Sequence[str]) -> None:
         if not is_pair:
             raise UserError(f"'{override}' is not an override. Write key=value, as in max_steps=10.")
         _set(recipe, key.strip(), parse_value(text))
+    for dotted in _PROGRAM_KEYS:  # so that a run's config.yaml says where a command of the overrides ran
+        recipe |= _anchored(recipe, dotted.split("."), None, is_code=True)
 
 
 def _check_size(recipe: dict[Any, Any], path: Path) -> None:
@@ -216,13 +220,15 @@ def parse_value(text: str) -> Any:
     return text if isinstance(value, str) or "#" in text else value
 
 
-def _anchored(value: Any, keys: list[str], folder: Path, is_code: bool) -> Any:
-    """A file that a recipe names is looked for beside the recipe first."""
+def _anchored(value: Any, keys: list[str], folder: Path | None, is_code: bool) -> Any:
+    """A file that a recipe names is looked for beside the recipe first, if there is that `folder`."""
     if isinstance(value, list):
         return [_anchored(item, keys, folder, is_code) for item in value]
     if keys and isinstance(value, dict):
         return {k: _anchored(v, keys[1:], folder, is_code) if keys[0] in (k, "*") else v for k, v in value.items()}
-    if not keys and isinstance(value, str) and (".py:" in value or not is_code):
+    if not keys and is_code and isinstance(value, dict) and "command" in value:
+        return _placed(value, folder)
+    if folder and not keys and isinstance(value, str) and (".py:" in value or not is_code):
         name, mark, function = value.rpartition(".py:")
         path = folder / (name + ".py" if mark else value)
         if value and os.path.exists(path):  # noqa: PTH110 (Path's raises on a text too long to be a name)
@@ -231,3 +237,12 @@ def _anchored(value: Any, keys: list[str], folder: Path, is_code: bool) -> Any:
         if not is_code and re.search(r"[*?[]", value) and next(glob.iglob(pattern, recursive=True), None):  # noqa: PTH207
             return pattern
     return value
+
+
+def _placed(program: dict[str, Any], folder: Path | None) -> dict[str, Any]:
+    """A command with the whole path of the folder that it runs in. Its words stay as they were written."""
+    words, given = program["command"], str(program.get("cwd") or "")
+    named = [given] if given else map(str, words if isinstance(words, list) else str(words).split())
+    # Path's methods raise on a text too long to be a name.
+    is_beside = folder and any(not os.path.isabs(name) and os.path.exists(folder / name) for name in named)  # noqa: PTH110, PTH117
+    return {**program, "cwd": os.path.abspath(Path(folder if is_beside and folder else "", given))}  # noqa: PTH100

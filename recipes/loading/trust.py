@@ -12,7 +12,6 @@ from dice.errors import UserError
 from dice.runs.folder import RunFolder
 from dice.runs.signatures import (
     CHECKERS,
-    CODE_KEYS,
     SIGNATURES,
     VLLM_ARGS,
     VLLM_PYTHON,
@@ -70,8 +69,9 @@ def check_code(path: Path, written: Mapping[str, Any], keys: Mapping[str, Any], 
 
 
 def _listed(code: NamedCode) -> str:
-    is_missing = code.key in CODE_KEYS and not all(map(os.path.exists, code.places))
-    return f"  {code.key}: {excerpt(code.name, 1000)}" + " (not found from this folder)" * is_missing
+    is_missing = code.is_imported and not all(map(os.path.exists, code.places))
+    folder = f", in {excerpt(str(code.places[0]))}" if code.is_command and code.places else ""
+    return f"  {code.key}: {excerpt(code.name, 1000)}{folder}" + " (not found from this folder)" * is_missing
 
 
 class StoredRun:
@@ -91,7 +91,7 @@ class StoredRun:
 
     def _lies_apart(self, code: NamedCode) -> bool:
         """Whether it is a file of the user's that did not come with the run."""
-        if self.path.is_symlink() or not _is_users(self.path):
+        if code.is_command or self.path.is_symlink() or not _is_users(self.path):
             return False
         if code.key == VLLM_ARGS:
             return all(map(_VLLM_TUNING.fullmatch, code.name.split()))

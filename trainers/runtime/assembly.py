@@ -61,7 +61,7 @@ def make_task(
         rewards = _rewards(reward_funcs or exact_match, args, device)
         if args.recombined_credit and any(rewards.ranking):
             raise UserError("recombined_credit scores answers again, which a judge cannot. Remove it.")
-        return ProgramTask(program, rewards, watch=None)
+        return ProgramTask(program, rewards, judges_failures=True)
     if (reward_funcs is None) == (environment is None):
         raise UserError(
             "Give `reward_funcs`, or else an `environment` or a `program`, which give their own rewards."

@@ -4,8 +4,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from dice.data.stream import as_row
-from dice.evaluation.metrics import accuracy_of, observe, pooled_means, transcript_of
+from dice.evaluation.metrics import accuracy_of, full_transcript_of, observe, pooled_means, transcript_of
 from dice.seeds import derive_seed
+from dice.team.episode import Episode
 from dice.team.rollout import forgiving, roll_out
 from dice.team.tasks.base import Task
 from dice.team.tasks.failures import Failure, FailureWatch, failure_of
@@ -36,9 +37,14 @@ def score(team: Team, task: Task, dataset: Any, distributed: Distributed, watch:
         failures += map(failure_of, episodes)
         played = list(zip(chunk, episodes, strict=True))
         rewards |= {index: episode.reward for index, episode in played}
-        shown |= {i: transcript_of(episode, _TRANSCRIPT_STEPS) for i, episode in played if i < _TRANSCRIPTS}
+        shown |= {i: _transcript(episode) for i, episode in played if i < _TRANSCRIPTS}
     watch.note([failure for own in distributed.gather(failures) for failure in own])
     parts = [part for own in distributed.gather(seen) for part in own]
     shown = {index: transcript for own in distributed.gather(shown) for index, transcript in own.items()}
     by_row = sorted(pair for own in distributed.gather(rewards) for pair in own.items())
     return Scored(pooled_means(parts), [reward for _, reward in by_row], [shown[index] for index in sorted(shown)])
+
+
+def _transcript(episode: Episode) -> dict[str, Any]:
+    """Only its prompts tell what a program's agents were asked."""
+    return (full_transcript_of if episode.is_program else transcript_of)(episode, _TRANSCRIPT_STEPS)

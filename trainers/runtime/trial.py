@@ -1,5 +1,6 @@
 """What `dice check` finds out before a run: the memory that it needs, and how one step goes."""
 
+import logging
 import math
 import random
 import time
@@ -12,6 +13,9 @@ from dice.evaluation.diagnosis import diagnose
 from dice.team.episode import Episode
 from dice.team.prompts import scene_of
 from dice.team.tasks.program_replay import recombinable_share
+from dice.terminal import counted
+
+logger = logging.getLogger(__name__)
 
 _ASSUMED_PROMPT_TOKENS = 512
 _SAMPLES_SHOWN = 4
@@ -35,16 +39,18 @@ def estimate_memory(
     return training_memory(model, peft_config, args, step, device)
 
 
-def try_step(trainer: Any, train: Rows | None, is_game: bool) -> dict[str, Any]:
-    """The checklist, and then one step of training."""
+def try_step(trainer: Any, train: Rows | None, is_game: bool, prompts: int | None = None) -> dict[str, Any]:
+    """The checklist, on so many `prompts` if that is given, and then one step of training."""
     args = trainer.args
-    count, rollouts = args.prompts_per_step if is_game else _QUESTIONS_TRIED, max(args.num_generations, 2)
+    count, rollouts = prompts or (args.prompts_per_step if is_game else _QUESTIONS_TRIED), max(args.num_generations, 2)
     rows = random.Random(args.seed).sample(train, min(count, len(train))) if train else [{}] * count
-    checklist, episodes = run_checklist(trainer.team, trainer.task, rows, rollouts, args.seed)
+    checklist, episodes = run_checklist(trainer.team, trainer.task, rows, rollouts, args.seed, args.prompts_per_step)
     trainer._take_logged()
+    logger.info("Timing one step of training, on %s.", counted(args.prompts_per_step, "prompt"))
     started = time.perf_counter()
     metrics = trainer.training_step()
     seconds = time.perf_counter() - started
+    called = {call.agent for episode in episodes for call in episode.calls}
     has_no_signal = not checklist["varying_groups"] and "no_signal" in trainer.result
     return {
         "samples": [
@@ -57,6 +63,7 @@ def try_step(trainer: Any, train: Rows | None, is_game: bool) -> dict[str, Any]:
         "checklist": checklist,
         "recombinable": _recombinable(args, episodes),
         "truncated": metrics["truncated"],
+        "never_called": [name for name, own in trainer.result["agents"].items() if not own["calls"] and name not in called],
         "step_seconds": seconds,
         "run_seconds": seconds * trainer.args.max_steps,
     }

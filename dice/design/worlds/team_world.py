@@ -1,25 +1,30 @@
-"""A DICE team as a world, so that its numeric settings can be tuned against its reward."""
+"""A DICE team as a world, so that its settings and its program's keywords can be tuned against its reward."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import inspect
+import logging
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dice.design.space import Category, Design, Parameter, Space
+from dice.design.space import Category, Design, Entry, Parameter, Space
 from dice.design.worlds.world import State, World
 from dice.engine.connect import connect
 from dice.errors import UserError, suggest
 from dice.options import NonNegative, Options
 from dice.tasks.answers import exact_match
 from dice.tasks.environment import EnvironmentFactory
+from dice.tasks.programs import ProgramLike, keywords_of, load_program
 from dice.tasks.rewards import RewardFunc, Rewards
 from dice.team.prompts import check_row
 from dice.team.settings import TeamSettings
 
 if TYPE_CHECKING:
     from dice.team.team import Team
+
+logger = logging.getLogger(__name__)
 
 Rows = Iterable[Mapping[str, Any]]
 _TEMPERATURES = ("temperature", "answer_temperature")  # outside training they are one
@@ -42,6 +47,7 @@ _NOT_FOR_PROGRAMS = {*_INTEGERS, *_CATEGORIES} - {
     "model",
     "prompt_template",
 }
+_OPTION = "program_options."
 
 
 @dataclass
@@ -57,7 +63,8 @@ class TeamWorld(World):
         reward_funcs: What scores an answer, unless there is an environment.
         train_dataset: The rows on which the search runs.
         eval_dataset: The rows on which its result is scored. By default they are the same.
-        parameters: By the name of a team's setting, or `model`: bounds, choices, or a fixed number.
+        parameters: By the name of a team's setting, `model`, or a keyword of the program: bounds, choices, or a
+            fixed number. `program_options.NAME` is always the program's.
         environment: Makes an environment for each episode.
         program: An agent program, which the team runs on each row (docs/guides/programs.md).
         reward_weights: One per reward function.
@@ -81,7 +88,7 @@ class TeamWorld(World):
         *,
         parameters: Mapping[str, Any],
         environment: EnvironmentFactory | None = None,
-        program: Callable[..., Any] | None = None,
+        program: ProgramLike | None = None,
         reward_weights: Sequence[float] | None = None,
         prompts_per_round: int = 8,
         token_price: float | dict[str, float] = 0.0,
@@ -93,10 +100,11 @@ class TeamWorld(World):
 
         if (environment is None) == (reward_funcs is None and program is None):
             raise UserError("Give either `reward_funcs` or a `program` with a dataset, or an `environment`.")
-        if program and (idle := parameters.keys() & _NOT_FOR_PROGRAMS):
+        self._options = options_among(parameters, team.settings, program)
+        if program and (idle := parameters.keys() & _NOT_FOR_PROGRAMS - self._options.keys()):
             raise UserError(f"'{min(idle)}' has no effect on a program, which builds its own prompts and answer.")
         self.team, self.prompts_per_round = team, prompts_per_round
-        self.parameters = team_parameters(parameters, team.settings, team.base.name)
+        self.parameters = team_parameters(parameters, team.settings, team.base.name, program)
         self._price, self._engines = _Price(token_price), {team.base.name: team.base}
         if token_price:
             self.price = repr(self._price.token_price)
@@ -110,6 +118,7 @@ class TeamWorld(World):
             self.task = EnvironmentTask(environment)
         elif program:
             self.task = ProgramTask(program, Rewards(funcs or [exact_match], reward_weights))
+            self._task_at(dict.fromkeys(self._options))  # it refuses a keyword that the program lacks
         else:
             self.task = DatasetTask(Rewards(funcs, reward_weights))
             for rows in (self.rows, self.eval_rows):
@@ -144,7 +153,7 @@ class TeamWorld(World):
         team, count = self._team_at(design), self.prompts_per_round
         rows = [self.rows[i] for i in rng.choice(len(self.rows), count, replace=count > len(self.rows))]
         seeds = rng.integers(2**31, size=count).tolist()
-        episodes = roll_out(team, self.task, rows, [1] * count, seeds, team.sampling_at(None))
+        episodes = roll_out(team, self._task_at(design), rows, [1] * count, seeds, team.sampling_at(None))
         rewards = [episode.reward for episode in episodes]
         if np.isnan(rewards).all():
             raise UserError(f"The reward was None for all {count} prompts of a round. Raise prompts_per_round.")
@@ -156,7 +165,7 @@ class TeamWorld(World):
         state.variables = {**measured, "queries": queries, **tokens}
 
     def objective(self, state: State, design: Design) -> float:
-        price = self._price_of(design.get("model", self.team.base.name))
+        price = self._price_of(self._settings_in(design).get("model", self.team.base.name))
         return state.variables["reward"] - price * state.variables["tokens"] / 1000
 
     def usage(self, state: State) -> dict[str, int]:
@@ -168,7 +177,17 @@ class TeamWorld(World):
         return other
 
     def _choices(self, name: str, present: Any) -> list[Any]:
-        return self.parameters[name].choices if name in self.parameters else [present]
+        return self.parameters[name].choices if name in self._settings_in(self.parameters) else [present]
+
+    def _settings_in(self, design: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in design.items() if name not in self._options}
+
+    def _task_at(self, design: Design) -> Any:
+        if not self._options:
+            return self.task
+        task: Any = copy(self.task)
+        task.program = load_program(task.program, {key: design[name] for name, key in self._options.items()})
+        return task
 
     def _price_of(self, model: str) -> float:
         price = self._price.token_price
@@ -190,7 +209,7 @@ class TeamWorld(World):
     def _team_at(self, design: Design) -> "Team":
         from dice.team.aggregation import RULES
 
-        team, values = copy(self.team), as_settings(design)
+        team, values = copy(self.team), as_settings(self._settings_in(design))
         if (model := values.pop("model", team.base.name)) != team.base.name:
             team.base = team.sampler = self._engine(model)
         team.settings = replace(team.settings, **values)
@@ -203,14 +222,63 @@ def as_settings(values: Mapping[str, Any]) -> dict[str, Any]:
     return {"answer_temperature" if name in _TEMPERATURES else name: value for name, value in values.items()}
 
 
+def options_among(names: Collection[str], settings: TeamSettings, program: ProgramLike | None) -> dict[str, str]:
+    """Those of the parameters that are the program's, each with its keyword.
+
+    A name that is also a setting of the team is the team's, as long as that setting would have an effect.
+    """
+    if program is None:
+        return {}
+    samples = settings.answer_temperature or any(name in names for name in _TEMPERATURES)
+    of_team = {*_REALS, *_INTEGERS, *_CATEGORIES} - _NOT_FOR_PROGRAMS - (set() if samples else {"top_p", "top_k"})
+    own = keywords_of(program).keys() - of_team
+    return {name: name.removeprefix(_OPTION) for name in names if name in own or name.startswith(_OPTION)}
+
+
 def team_parameters(
-    parameters: Mapping[str, Any], settings: TeamSettings, model: str | None = None
+    parameters: Mapping[str, Any],
+    settings: TeamSettings,
+    model: str | None = None,
+    program: ProgramLike | None = None,
 ) -> dict[str, Any]:
-    """Checked. Each starts at the team's present value, if that is allowed and no start is given."""
+    """Checked. Each starts at its present value, if that is allowed and no start is given."""
+    entries, keywords = Space(parameters).entries, {} if program is None else keywords_of(program)
+    options = options_among(entries, settings, program)
+    for name in sorted(entries.keys() & keywords.keys() - options.keys()):
+        if model:  # a recipe's are checked twice
+            logger.warning(
+                "'%s' is tuned as the team's setting. For the program's, write %s%s.", name, _OPTION, name
+            )
+    found = _setting_parameters({n: e for n, e in entries.items() if n not in options}, settings, model, keywords)
+    found |= {name: _option_parameter(entries[name], keywords.get(key)) for name, key in options.items()}
+    return {name: found[name] for name in entries}
+
+
+def _option_parameter(entry: Entry, keyword: inspect.Parameter | None) -> Entry:
+    """A keyword takes whole numbers if its annotation says so, or else its default."""
+    if keyword is None:
+        return entry
+    default, annotation = keyword.default, keyword.annotation
+    is_whole = annotation in (int, "int") or (type(default) is int and annotation not in (float, "float"))
+    if isinstance(entry, Category):
+        return replace(entry, start=default) if entry.start is None and default in entry.choices else entry
+    if not isinstance(entry, Parameter):
+        return Category([int(entry)]) if is_whole and entry.is_integer() else entry
+    has_start = entry.start is None and isinstance(default, int | float) and entry.low <= default <= entry.high
+    is_whole &= not (entry.low % 1 or entry.high % 1)
+    return replace(entry, start=default if has_start else entry.start, integer=entry.integer or is_whole)
+
+
+def _setting_parameters(
+    entries: Mapping[str, Entry], settings: TeamSettings, model: str | None, keywords: Collection[str]
+) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for name, entry in Space(parameters).entries.items():
+    for name, entry in entries.items():
         if name not in (known := [*_REALS, *_INTEGERS, *_CATEGORIES]):
-            raise UserError(f"'{name}' is not a setting of a team that can be tuned. {suggest(name, known)}")
+            raise UserError(
+                f"'{name}' is not a setting of a team that can be tuned, nor a keyword that a program names. "
+                f"{suggest(name, [*known, *keywords])} Any other option of a program is written {_OPTION}{name}."
+            )
         present: Any = model if name == "model" else getattr(settings, next(iter(as_settings({name: None}))))
         if isinstance(entry, Category):
             if name == "model" and not all(isinstance(choice, str) and choice for choice in entry.choices):
@@ -234,7 +302,7 @@ def team_parameters(
     return found
 
 
-def _ends(entry: Parameter | Category | float) -> list[Any]:
+def _ends(entry: Entry) -> list[Any]:
     if isinstance(entry, Category):
         return entry.choices
     return [entry.low, entry.high] if isinstance(entry, Parameter) else [entry]

@@ -50,13 +50,9 @@ class Connection:
         import openai  # slow to import, and most runs have no server
 
         self.server, self._openai = server, openai
-        self._key = os.environ.get(server.api_key_env, "").strip()
-        if not (self._key.isascii() and self._key.isprintable()):
-            raise UserError(f"${server.api_key_env} holds characters that no key has. Set it again.")
-        direct = None
-        if is_loopback(
-            urlsplit(server.url).hostname or ""
-        ):  # a proxy would get the key, and look on its own machine
+        self._key, direct = read_key(server.api_key_env), None
+        # A proxy would get the key, and look on its own machine.
+        if is_loopback(urlsplit(server.url).hostname or ""):
             direct = openai.DefaultHttpxClient(trust_env=False, verify=ssl.create_default_context())
         self.client = openai.OpenAI(
             base_url=server.url,
@@ -155,6 +151,13 @@ class Connection:
         text = fault.complaint.replace(key, "[key]") if key else fault.complaint
         text = re.sub(r"\S+", shown, " ".join(text.split())[:2000])
         return f" ({printable(text[:300])})" if text else ""
+
+
+def read_key(variable: str) -> str:
+    key = os.environ.get(variable, "").strip()
+    if not (key.isascii() and key.isprintable()):
+        raise UserError(f"${variable} holds characters that no key has. Set it again.")
+    return key
 
 
 def _body_of(response: Any) -> Any:

@@ -9,11 +9,15 @@ from typing import Any
 import yaml
 
 from dice.runs.storage import read_record, write_text
-from dice.team.settings import TeamSettings
+from dice.team.settings import Match, TeamSettings
 from dice.team.storage.saved import STORED_MODEL, is_hub_id
 from dice.terminal import printable
 
 _MARK = "<!-- DICE rewrites this card on each save. Remove this line to keep your edits. -->"
+_FOR_A_PROGRAM = """\
+dice ask TEAM "your text" --program FILE.py:NAME
+dice serve TEAM --program FILE.py:NAME   # the program's answer, and each agent
+dice serve TEAM                          # the agents alone, for a program that runs elsewhere"""
 
 
 def write_card(folder: Path, result: Mapping[str, Any] | None = None, plays: bool = False) -> None:
@@ -50,12 +54,21 @@ def _makeup(record: Mapping[str, Any], settings: TeamSettings, base: str) -> str
         "Agents": ", ".join(_code(agent.name) for agent in settings.members),
         "PEFT adapters, in `agents/`": str(len(record["adapters"])),
         "DICE-PC decision layer": "yes" if record.get("controls") else "no",
-        "Protocol": _code(settings.protocol),
-        "Coordinator": "yes" if settings.coordinator else "no",
-        "Aggregation": "a function" if record.get("custom_aggregation") else _code(settings.aggregation),
-        "Prompt template": _code(settings.prompt_template) if settings.prompt_template else "none",
     }
+    if settings.for_program:
+        facts["Program"] = "the agents were trained in one, which is not stored here"
+        facts |= {f"Calls of {_code(a.name)}": _matched(a.match) for a in settings.agents if a.match}
+    else:
+        facts["Protocol"], facts["Coordinator"] = _code(settings.protocol), "yes" if settings.coordinator else "no"
+        facts["Aggregation"] = "a function" if record.get("custom_aggregation") else _code(settings.aggregation)
+    facts["Prompt template"] = _code(settings.prompt_template) if settings.prompt_template else "none"
     return "\n".join(f"- {name}: {value}" for name, value in facts.items())
+
+
+def _matched(match: Match) -> str:
+    model = [f"to the model {_code(match.model)}"] if match.model else []
+    system = [f"with {_code(match.system)} in the system message"] if match.system else []
+    return f"those {', '.join(model + system)}"
 
 
 def _base_model(origin: Mapping[str, Any], name: str) -> str:
@@ -89,8 +102,8 @@ def _usage(record: Mapping[str, Any], settings: TeamSettings, plays: bool) -> st
     use = "team.play(ENVIRONMENT)[0].reward" if plays else f"team.generate([{row}])[0].answer"
     use = "team.run(PROGRAM, [ROW])[0].answer" if settings.for_program else use
     code = f"```python\nfrom dice import Team\n\nteam = Team.from_pretrained(TEAM{keywords})\nprint({use})\n```"
-    ask = "" if settings.for_program else 'dice ask TEAM "your text"\n'
-    return code if keywords or plays else f"{code}\n\n```sh\n{ask}dice serve TEAM\n```"
+    commands = _FOR_A_PROGRAM if settings.for_program else 'dice ask TEAM "your text"\ndice serve TEAM'
+    return code if keywords or plays else f"{code}\n\n```sh\n{commands}\n```"
 
 
 def _code(text: str) -> str:

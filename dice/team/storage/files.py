@@ -27,7 +27,7 @@ from dice.team.aggregation import RULES, critic_scoring
 from dice.team.critic import TokenCritic
 from dice.team.settings import TeamSettings
 from dice.team.storage.card import write_card
-from dice.team.storage.saved import STORED_MODEL, SavedTeam, read_team
+from dice.team.storage.saved import STORED_MODEL, SavedTeam, read_team, run_of
 from dice.team.storage.starts import keep_trained, on_another_model
 
 logger = logging.getLogger(__name__)
@@ -97,7 +97,7 @@ def store_model(engine: Any, folder: Path) -> Path | None:
     is_foreign = target.exists() and not (target / MARK).is_file()
     if is_foreign and (engine.origin.start or engine.origin.needs_weights_stored()):
         raise UserError(f"{folder} holds a '{STORED_MODEL}' that is not a team's. Save the team elsewhere.")
-    run = _run_of(folder)  # its checkpoints and its result share one copy of the weights
+    run = run_of(folder)  # its checkpoints and its result share one copy of the weights
     copies = [run / STORED_MODEL, *run.glob(f"checkpoints/*/{STORED_MODEL}")]
     return target if engine.origin.store(target, engine.codec.tokenizer, copies) else None
 
@@ -106,10 +106,6 @@ def name_once_stored(engine: Any, folder: Path) -> str:
     """The name that gives this model, after `store_model`."""
     is_stored = isinstance(engine, LocalEngine) and (engine.origin.start or engine.origin.needs_weights_stored())
     return str((folder / STORED_MODEL).resolve()) if is_stored else engine.name
-
-
-def _run_of(folder: Path) -> Path:
-    return folder.parent.parent if folder.parent.name == "checkpoints" else folder
 
 
 def _settings_to_save(team: Any) -> dict[str, Any]:
@@ -127,7 +123,7 @@ def _weights_under(engine: LocalEngine, folder: Path | None) -> str:
     """Where the weights under an agent's adapter are. Only the team's own model is stored in its `folder`."""
     origin = engine.origin
     if folder and origin.needs_weights_stored():
-        return str(origin.weights_in(_run_of(folder) / STORED_MODEL).resolve())
+        return str(origin.weights_in(run_of(folder) / STORED_MODEL).resolve())
     return origin.name if folder or origin.is_as_named else engine.location
 
 
@@ -293,8 +289,8 @@ def _load_weights(module: Any, path: Path) -> None:
 
 
 def _refuse_servers(base: Any, settings: TeamSettings) -> None:
-    models = [base, *settings.servers]
-    if uses := {f"${model.api_key_env} to {model.url}" for model in models if isinstance(model, Server)}:
+    servers = [base, *settings.servers] if isinstance(base, Server) else settings.servers
+    if uses := {f"${server.api_key_env} to {server.url}" for server in servers}:
         raise UserError(
             f"This team sends prompts and the key in {', and '.join(sorted(uses))}. If you agree, load it with "
             "trust_servers=True (--trust-servers)."

@@ -89,6 +89,11 @@ def _base_model(folder: Path, record: dict[str, Any]) -> str | Server:
     return str((folder / STORED_MODEL).resolve())
 
 
+def run_of(team: Path) -> Path:
+    """The folder of the run that a team or a checkpoint belongs to."""
+    return team.parent.parent if team.parent.name == "checkpoints" else team
+
+
 def saved_settings(model: Any) -> dict[str, Any] | None:
     """The settings of the team in this folder or under this hub id; None if `model` is anything else."""
     return read_team(model).record["settings"] if isinstance(model, str | Path) and is_team(model) else None

@@ -11,7 +11,15 @@ from dice.terminal import printable
 
 logger = logging.getLogger(__name__)
 
-NO_CALLS = "The program got no reply from any agent. Call them through the client it is given."
+CACHE_OFF = "Turn the cache off: `cache=False` for DSPy's LM and LangChain's models, and no `litellm.cache`."
+NO_CALLS = (
+    "The program got no reply from any agent. Call them at the address and with the key that it is given. If it "
+    f"does, its framework answers from a cache. {CACHE_OFF}"
+)
+CACHED = (
+    "The program got no reply from any agent, though it called them for this row in another rollout. Its framework "
+    f"seems to answer from a cache, so nothing can be learnt or measured. {CACHE_OFF}"
+)
 
 _FEWEST_JUDGED = 8  # rollouts; a smaller batch is judged together with those before it
 _PATIENT_BATCHES = 4
@@ -24,7 +32,7 @@ class Failure(NamedTuple):
 
 def failure_of(episode: Episode) -> Failure | None:
     cause = episode.failure or episode.overflow
-    return Failure(cause, bool(episode.overflow) or cause == NO_CALLS) if cause else None
+    return Failure(cause, bool(episode.overflow) or cause in (NO_CALLS, CACHED)) if cause else None
 
 
 class FailureWatch:
@@ -39,6 +47,7 @@ class FailureWatch:
         self._shows, self._is_patient = shows, is_patient
         self._recent = deque[Failure | None](maxlen=_FEWEST_JUDGED)
         self._has_succeeded, self._batches = False, 0
+        self._shows_cache = shows  # it is told even after another failure, since it ends all learning
 
     def note(self, failures: Sequence[Failure | None]) -> None:
         """`failures` has one entry per rollout of a batch, and None for each that went well."""
@@ -51,7 +60,10 @@ class FailureWatch:
         grave = [failure for failure in failed if not (excuses and failure.is_of_the_row)]
         if 2 * len(grave) > len(judged) and (len(judged) >= _FEWEST_JUDGED or not self._has_succeeded):
             raise UserError(f"{len(failed)} of {len(judged)} rollouts failed. The first: {grave[0].cause}")
-        if failed and self._shows:
+        if self._shows_cache and (cached := sum(failure.cause == CACHED for failure in failed)):
+            self._shows_cache = False
+            logger.warning("%d of %d rollouts failed. %s", cached, len(judged), CACHED)
+        if (others := [failure for failure in failed if failure.cause != CACHED]) and self._shows:
             self._shows = False
             counted = f"{len(failed)} of {len(judged)} rollouts failed. Later failures are only counted."
-            logger.warning("%s The first: %s", counted, printable(failed[0].cause))
+            logger.warning("%s The first: %s", counted, printable(others[0].cause))

@@ -1,11 +1,10 @@
 """A program as a task: its rollouts run side by side, and each becomes an episode of one step."""
 
 import asyncio
-import inspect
+import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
@@ -15,30 +14,40 @@ from dice.engine.decoding.text import flatten
 from dice.engine.scheduler import Caller, Scheduler, scheduling
 from dice.errors import PromptTooLongError, UserError, about
 from dice.seeds import derive_seed
+from dice.tasks.programs import Command, ProgramLike, load_program
 from dice.tasks.rewards import Rewards, Submission
+from dice.team.call_records import call_record
 from dice.team.episode import Call, Episode, Step, Turn
 from dice.team.roster import Roster
 from dice.team.settings import TeamSampling, TeamSettings
 from dice.team.tasks.base import Task
-from dice.team.tasks.failures import NO_CALLS, FailureWatch, failure_of
+from dice.team.tasks.failures import CACHED, NO_CALLS, FailureWatch, failure_of
+from dice.team.tasks.program_process import PlainLine, processes_that_fit
 from dice.team.tasks.program_result import ProgramResult, read_result
-from dice.team.tasks.program_run import Program, ProgramRun
+from dice.team.tasks.program_run import ProgramRun
+
+logger = logging.getLogger(__name__)
 
 MakeRun = Callable[[int, Caller], ProgramRun]  # takes the number of an episode
 
+_ROWS_REMEMBERED = 100_000
+_AS_JSON = 'Print an answer as JSON, such as {"answer": "42"}, and a reward as {"reward": 1}.'
 
-@dataclass
+
 class ProgramTask(Task):
-    """`rewards` score the answer of a program that gives no reward. Without them those stay unscored."""
+    """`rewards` score the answer of a program that gives no reward. Without them those stay unscored.
 
-    program: Program
-    rewards: Rewards | None = None
-    watch: FailureWatch | None = field(default_factory=FailureWatch)  # None: the caller judges failures
+    It stops a run in which most rollouts fail, unless the caller `judges_failures`.
+    """
 
     has_fixed_batches = False
 
-    def __post_init__(self) -> None:
-        check_program(self.program)
+    def __init__(self, program: ProgramLike, rewards: Rewards | None = None, judges_failures: bool = False):
+        self.program, self.rewards = load_program(program), rewards
+        self.watch = None if judges_failures else FailureWatch()
+        self.gives_rewards = False  # whether the program has returned any of its own
+        self._called_on: set[int] = set()  # the rows on which it has made calls
+        self._printed: dict[str, Any] = {}  # a command's first last line of each kind that may be an answer
 
     def play(self, team: Roster, episodes: Sequence[Episode], seeds: Sequence[int], sampling: TeamSampling) -> None:
         attempts, own_seeds = Counter[int](), []
@@ -47,12 +56,14 @@ class ProgramTask(Task):
             attempts[episode.group] += 1
             own_seeds.append(derive_seed(seed, attempts[episode.group]))
         self.run(team, episodes, lambda number, caller: ProgramRun(team, caller, sampling, own_seeds[number]))
+        self._name_caches(episodes)
         if self.watch:
             self.watch.note(list(map(failure_of, episodes)))
 
     def run(self, team: Roster, episodes: Sequence[Episode], make_run: MakeRun, at_once: int | None = None) -> None:
         """Run the program once for each of the `episodes`, and score them."""
-        count = min(team.settings.max_concurrent_rollouts or rollouts_that_fit(), at_once or len(episodes))
+        fitting = min(rollouts_that_fit(), processes_that_fit()) if self._is_command else rollouts_that_fit()
+        count = min(team.settings.max_concurrent_rollouts or fitting, at_once or len(episodes))
         with scheduling() as caller:
             pending = self._run_all(caller.scheduler, [episode.row for episode in episodes], make_run, count)
             running = asyncio.run_coroutine_threadsafe(pending, loopback().loop)
@@ -60,7 +71,40 @@ class ProgramTask(Task):
                 runs = caller.wait(running)
             finally:
                 running.cancel()
+        if self._is_command:
+            self._check_last_lines(runs)
         self._score(team, episodes, runs)
+
+    @property
+    def _is_command(self) -> bool:
+        return isinstance(self.program, Command)
+
+    def _check_last_lines(self, runs: Sequence[ProgramRun]) -> None:
+        """A command that prints its answers bare would be paid 42 for the answer 42."""
+        had_number = "number" in self._printed
+        for returned in (run.returned for run in runs):
+            if isinstance(returned, PlainLine | int | float):
+                self._printed.setdefault("text" if isinstance(returned, str) else "number", returned)
+        if (number := self._printed.get("number")) is None:
+            return
+        if text := self._printed.get("text"):
+            raise UserError(
+                f"The command's last line is now a text, such as {text[:80]!r}, and now a number, such as "
+                f"{number}, which may be an answer or a reward. {_AS_JSON}"
+            )
+        if not had_number:
+            logger.warning(
+                "The command printed a bare number, %s, which is taken as its reward. %s", number, _AS_JSON
+            )
+
+    def _name_caches(self, episodes: Sequence[Episode]) -> None:
+        """A row that led to calls once, and then to none, was most likely answered from a cache."""
+        keys = [hash(repr(episode.row)) for episode in episodes]
+        if len(self._called_on) < _ROWS_REMEMBERED:
+            self._called_on |= {key for key, episode in zip(keys, episodes, strict=True) if episode.calls}
+        for key, episode in zip(keys, episodes, strict=True):
+            if episode.failure == NO_CALLS and key in self._called_on:
+                episode.failure = CACHED
 
     async def _run_all(
         self, scheduler: Scheduler, rows: Sequence[Mapping[str, Any]], make_run: MakeRun, at_once: int
@@ -105,6 +149,7 @@ class ProgramTask(Task):
                 answered.append(episode)
             else:
                 _reward(episode.steps[0], result.rewards or dict.fromkeys(names, math.nan))
+                self.gives_rewards = True
         self._score_answers(answered, names)
         for episode, result in results:
             if result.calls is not None:
@@ -123,20 +168,13 @@ class ProgramTask(Task):
                 _reward(episode.steps[0], dict.fromkeys(names, math.nan))
             return
         with about("The program returned text, which is for the reward functions"):
-            self.rewards.check_columns(list(episodes[0].row))
+            self.rewards.check_columns([*episodes[0].row, "calls"])
         table = self.rewards.score(list(map(_submission, episodes)))
         for episode, scores, total in zip(
             episodes, table.tolist(), self.rewards.total(table).tolist(), strict=True
         ):
             _reward(episode.steps[0], dict.fromkeys(names, total))
             episode.steps[0].rewards = dict(zip(self.rewards.names, scores, strict=True))
-
-
-def check_program(program: Callable[..., Any]) -> None:
-    try:
-        inspect.signature(program).bind("row", "client")
-    except TypeError:
-        raise UserError("A program must be a function of a row and a client, as in `solve(row, client)`.") from None
 
 
 def with_prompt(row: Mapping[str, Any], settings: TeamSettings) -> Mapping[str, Any]:
@@ -192,4 +230,5 @@ def _submission(episode: Episode) -> Submission:
     tokens = next((each.span.tokens for each in said if step.outcome in (each.text, each.parts[1])), ())
     row = {**episode.row, "prompt": episode.row.get("prompt") or step.context}
     texts = [turn.completion.text for turn in step.turns]
-    return Submission(row, step.outcome, tokens, None, texts, step.outcome, group=episode.group)
+    calls = [{**call_record(call), "id": call.id} for call in episode.calls]
+    return Submission(row, step.outcome, tokens, None, texts, step.outcome, group=episode.group, calls=calls)

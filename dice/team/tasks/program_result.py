@@ -58,9 +58,9 @@ def _agent_rewards(returned: Any, agents: Sequence[str]) -> dict[str, float]:
 
 def _call_rewards(given: Any, reply_ids: Collection[str]) -> dict[str, float]:
     mend = "`calls` must be a dict from a reply's `id` to its reward."
-    rewards = _rewards(given, mend)
+    rewards, cached = _rewards(given, mend), "A reply from a framework's cache has the id of an earlier rollout."
     if unknown := [key for key in given if key not in reply_ids]:
-        raise UserError(f"No reply of this rollout has the id {repr(unknown[0])[:80]}. {mend}")
+        raise UserError(f"No reply of this rollout has the id {repr(unknown[0])[:80]}. {mend} {cached}")
     return {key: rewards.get(key, math.nan) for key in given}
 
 

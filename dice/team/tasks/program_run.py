@@ -18,18 +18,19 @@ from typing import Any, NamedTuple
 from dice.chat.endpoint import OnText
 from dice.chat.loopback import Recall, loopback
 from dice.chat.protocol import Answer, ApiError, ChatRequest
+from dice.engine.records import Sampling
 from dice.engine.scheduler import Caller
 from dice.errors import UserError, first_line
 from dice.seeds import derive_seed
 from dice.tasks.event_loop import start
-from dice.team.calls import make_call
+from dice.tasks.programs import Command, Program
+from dice.team.calls import agent_for, make_call
 from dice.team.episode import Call
 from dice.team.prompts import AgentContext
 from dice.team.roster import Roster
-from dice.team.settings import TeamSampling
+from dice.team.settings import Agent, TeamSampling
+from dice.team.tasks.program_process import Process
 from dice.team.turns import AgentRequest
-
-Program = Callable[[Any, Any], Any]  # takes a row and an OpenAI client
 
 # The fields that bear on the reply. A framework may add others, such as the id of its trace.
 _ASKED = ChatRequest.model_fields.keys() - {"stream", "stream_options"}
@@ -47,7 +48,7 @@ class ProgramRun:
 
     def __init__(self, team: Roster, caller: Caller, sampling: TeamSampling, seed: int):
         self.team, self.caller, self.sampling, self.seed = team, caller, sampling, seed
-        self.names = [agent.name for agent in team.agents]
+        self.names, self.upstream = [agent.name for agent in team.agents], team.settings.upstream
         self.calls: list[Call] = []  # those that were answered, in the order of the replies
         self.returned: Any = None
         self.failure: str | None = None  # what went wrong, with a traceback if there is one
@@ -60,9 +61,9 @@ class ProgramRun:
         self._stopped: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
 
     async def play(self, program: Program, row: Mapping[str, Any]) -> None:
-        limit, kind = self.team.settings.program_timeout, _Task if is_async(program) else _Thread
-        with loopback().client(self, kind is _Task, self.recall) as client:
-            running = kind(lambda: program(_own_copy(row), client))
+        limit, self._since = self.team.settings.program_timeout, time.monotonic()
+        with loopback().key_for(self) as key:
+            running = self._start(program, row, key)
             ended = asyncio.wrap_future(running.result)
             try:
                 while not (ended.done() or self._stopped.done()) and (left := limit - self._count_time()) > 0:
@@ -76,10 +77,19 @@ class ProgramRun:
                     )
             finally:
                 if not ended.done():
-                    loopback().give_up_on(client.api_key)
+                    loopback().give_up_on(key)
                     running.stop()
                 self._stopped.cancel()
                 self.caller.leave()
+
+    def _start(self, program: Program, row: Mapping[str, Any], key: str) -> "Process | _Task | _Thread":
+        if isinstance(program, Command):
+            return Process(program, row, loopback().url, key)
+        client = loopback().client(key, is_async(program), self.recall)
+        return (_Task if is_async(program) else _Thread)(lambda: program(_own_copy(row), client))
+
+    def takes(self, model: str, system: str) -> bool:
+        return agent_for(self.team.agents, model, system) is not None
 
     async def answer(self, request: ChatRequest, on_text: OnText | None) -> Answer:
         limit = self.team.settings.max_program_calls
@@ -92,7 +102,9 @@ class ProgramRun:
         asked, place = self._next_place(request)
         self._asked[asked] += 1
         try:
-            answer, calls = await make_call(self.team, self.caller, self._agent_request(request), request, on_text)
+            agent = agent_for(self.team.agents, request.model, request.system_text)
+            assert agent
+            answer, calls = await self._ask(agent, request, on_text)
         except UserError as error:
             self.refusal = error
             raise
@@ -122,14 +134,18 @@ class ProgramRun:
             self.failure = failure
             self._stopped.set_result(None)
 
-    def _agent_request(self, request: ChatRequest) -> AgentRequest:
-        """A call's seed comes of its messages, and how often they were sent before. Timing changes neither."""
-        agent = self.team.agents[self.names.index(request.model)]
-        sent = repr([agent.name, request.seed, [(message.role, message.content) for message in request.messages]])
-        self._seeded[sent] += 1
+    async def _ask(self, agent: Agent, request: ChatRequest, on_text: OnText | None) -> tuple[Answer, list[Call]]:
         # The program's temperature is meant for production. An agent that learns has to explore.
         explores = self.sampling.is_training and agent in self.team.settings.trained_agents
         sampling = request.sampling(self.sampling.of(agent.name), keeps_distribution=explores)
+        return await make_call(
+            self.team, self.caller, self._agent_request(agent, request, sampling), request, on_text
+        )
+
+    def _agent_request(self, agent: Agent, request: ChatRequest, sampling: Sampling) -> AgentRequest:
+        """A call's seed comes of its messages, and how often they were sent before. Timing changes neither."""
+        sent = repr([agent.name, request.seed, [(message.role, message.content) for message in request.messages]])
+        self._seeded[sent] += 1
         seed = derive_seed(self.seed, sent, self._seeded[sent])
         return AgentRequest(agent, AgentContext(request.chat), "", sampling, seed, may_use_tools=False)
 
@@ -141,7 +157,7 @@ class ProgramRun:
         return self._own_seconds
 
 
-def is_async(program: Program) -> bool:
+def is_async(program: Callable[..., Any]) -> bool:
     inner = getattr(program, "func", program)
     return any(map(inspect.iscoroutinefunction, (program, inspect.unwrap(inner), type(inner).__call__)))
 
