@@ -321,7 +321,9 @@ class TeamTrainer(ABC):
         self.state.log_history = self.distributed.on_main(self.folder.read_metrics)
         if not self.control.should_training_stop:
             self.result.pop("stopped_early", None)
-        if self._best_step is not None and not self.distributed.on_main(self.folder.checkpoint(self._best_step).exists):
+        if self._best_step is not None and not self.distributed.on_main(
+            self.folder.checkpoint(self._best_step).exists
+        ):
             del self.result["best"]  # it belongs to the folder of another run, or has been removed
         if self.args.keep_best and not self.state.global_step:
             best_checkpoint.note_score(self.result, 0, self.result["before"]["accuracy"])
@@ -349,7 +351,10 @@ class TeamTrainer(ABC):
         if not (self.args.keep_best and best_checkpoint.beats_last(self.result)):
             self.result.pop("best", None)
             return
-        last, (tensors, record) = self.result["after"], read_checkpoint(self.folder.checkpoint(self._best_step or 0))
+        last, (tensors, record) = (
+            self.result["after"],
+            read_checkpoint(self.folder.checkpoint(self._best_step or 0)),
+        )
         self._load_state(tensors, record["method"])
         self._record_score("after")
         best_checkpoint.say_what_is_kept(self.result, last, self.distributed.is_main)

@@ -95,7 +95,7 @@ class ResponsesRequest(BlockRequest):
     input: Annotated[
         list[Item],
         BeforeValidator(lambda text: [{"role": "user", "content": text}] if isinstance(text, str) else text),
-    ] = []
+    ] = Field(default_factory=list)
     instructions: str | None = None
     previous_response_id: str | None = None
     store: bool | None = None

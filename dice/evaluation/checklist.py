@@ -40,7 +40,9 @@ def run_checklist(
     for start in range(0, len(rows), size):
         some = rows[start : start + size]
         logger.info("Sampling rollouts of prompts %d to %d, of %d.", start + 1, start + len(some), len(rows))
-        for episode in roll_out(team, task, some, [rollouts] * len(some), seeds[start:][:size], team.settings.sampling):
+        for episode in roll_out(
+            team, task, some, [rollouts] * len(some), seeds[start:][:size], team.settings.sampling
+        ):
             episode.group += start
             episodes.append(episode)
     logger.info("Rewording some prompts, to see whether the answers change.")

@@ -54,7 +54,7 @@ class PolicyKeys(SharedKeys):
     """The keys of a policy that are neither team settings nor a baseline's."""
 
     name: str
-    """By default it is the baseline, the team's folder, the seats, the program, or else the policy's place in the list."""
+    """By default it is the baseline, the team's folder, the seats, the program, or else its place in the list."""
     seats: Texts = field(default_factory=list)
     """The policies or baselines that play an environment together."""
     program: NamedProgram | None = None

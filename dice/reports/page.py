@@ -86,7 +86,9 @@ class Page:
 
     def side_by_side(self, title: str, opening: Turns, columns: Mapping[str, Turns], is_open: bool = False) -> None:
         """A transcript that goes on in several ways, each under its heading."""
-        sides = "".join(f"<section>{_tag('h3', name)}{_listing(turns)}</section>" for name, turns in columns.items())
+        sides = "".join(
+            f"<section>{_tag('h3', name)}{_listing(turns)}</section>" for name, turns in columns.items()
+        )
         body = _listing(opening) + f'<div class="sides">{sides}</div>' * bool(sides)
         self._add(f"<details{' open' * is_open}>{_tag('summary', title)}{body}</details>")
 

@@ -29,7 +29,15 @@ _ESTIMATES = {
     "best_response_gap": "Best-response gap",
     "spectral_radius": "Spectral radius",
 }
-_TASK_KEYS = ("reward", "benchmark", "benchmark_options", "environment", "environment_options", "program", "program_options")
+_TASK_KEYS = (
+    "reward",
+    "benchmark",
+    "benchmark_options",
+    "environment",
+    "environment_options",
+    "program",
+    "program_options",
+)
 _LEARNING = "Judge a run by its reward. The loss need not fall, since each step has new rollouts."
 _SHARED_REWARD = (
     "These agents share one reward, so it cannot say which of them fails. `dice blame` measures that, by playing "
@@ -42,7 +50,9 @@ def fill(page: Page, run: Run) -> None:
     no_signal, *example = run.result.get("no_signal", "").split("\n")
     readings = verdicts.idle_agents, verdicts.failures, verdicts.alarms, verdicts.stability, verdicts.cost
     undone, kept = ((run.result.get(key) or {}).get("summary") for key in ("undone", "best"))
-    page.answer(*filter(None, [no_signal, undone, verdicts.improvement(run), kept, *(read(run) for read in readings)]))
+    page.answer(
+        *filter(None, [no_signal, undone, verdicts.improvement(run), kept, *(read(run) for read in readings)])
+    )
     if example:
         parts = (line.partition(":") for line in example)
         page.transcript("One of the rollouts", [(a.strip(), b.strip()) for a, _, b in parts], is_open=True)
@@ -68,7 +78,12 @@ def fill(page: Page, run: Run) -> None:
 
     page.heading("The agents")
     is_shared = set(curves.series(run, "program/shared_reward").values()) == {1}
-    curves.draw(page, "What each agent earned and did.", curves.AGENTS if is_shared else (curves.OWN_REWARDS, *curves.AGENTS), [run])
+    curves.draw(
+        page,
+        "What each agent earned and did.",
+        curves.AGENTS if is_shared else (curves.OWN_REWARDS, *curves.AGENTS),
+        [run],
+    )
     _agents(page, run, is_shared)
     _logged_rollouts(page, run)
     _transcripts(page, run.result.get("transcripts") or {})
@@ -119,7 +134,12 @@ def _ranking(scored: Sequence[Run]) -> tuple[str, Run | None]:
 def _task(run: Run) -> list[Any]:
     """What a held-out score is a score of."""
     data = run.config.get("data") or {}
-    return [data.get("eval"), data.get("answer"), run.result.get("eval_rows"), *(run.config.get(key) or None for key in _TASK_KEYS)]
+    return [
+        data.get("eval"),
+        data.get("answer"),
+        run.result.get("eval_rows"),
+        *(run.config.get(key) or None for key in _TASK_KEYS),
+    ]
 
 
 def _summary(run: Run, with_model: bool) -> dict[str, Any]:
@@ -145,7 +165,14 @@ def _agents(page: Page, run: Run, is_shared: bool) -> None:
     names = dict.fromkeys(key.split("/")[1] for key in keys if key.startswith("agents/"))
     totals = run.result.get("agents") or {}
     page.figures_table(
-        ["Agent", "Calls in training", "Tokens read", "Tokens written", "Replies cut short", "Unreadable tool calls"],
+        [
+            "Agent",
+            "Calls in training",
+            "Tokens read",
+            "Tokens written",
+            "Replies cut short",
+            "Unreadable tool calls",
+        ],
         [[name, *(own.get(key, 0) for key in _TOTALS)] for name, own in totals.items()],
     )
     rows = [
@@ -166,14 +193,20 @@ def _logged_rollouts(page: Page, run: Run) -> None:
         scored = [rollout for rollout in read_log(path) if rollout["reward"] is not None]
         for rollout in scored[:1]:
             check_version(rollout.get("format_version"), path)
-        groups = [sorted(own, key=lambda each: each["reward"]) for _, own in groupby(scored, lambda each: each["group"])]
+        groups = [
+            sorted(own, key=lambda each: each["reward"]) for _, own in groupby(scored, lambda each: each["group"])
+        ]
         if not groups:
             continue
         group = max(groups, key=lambda own: own[-1]["reward"] - own[0]["reward"])
         best, worst = group[-1], group[0]
-        shown = {"The better": best, "The worse": worst} if best["reward"] > worst["reward"] else {"One of them": best}
+        shown = (
+            {"The better": best, "The worse": worst} if best["reward"] > worst["reward"] else {"One of them": best}
+        )
         rewards = " and ".join(number(rollout["reward"]) for rollout in shown.values())
-        title = f"Step {best['step']:,}: " + (f"rewards {rewards}" if len(shown) > 1 else f"all have the reward {rewards}")
+        title = f"Step {best['step']:,}: " + (
+            f"rewards {rewards}" if len(shown) > 1 else f"all have the reward {rewards}"
+        )
         columns = {name: transcripts.timeline(rollout) for name, rollout in shown.items()}
         page.side_by_side(title, transcripts.row_of(best), columns, is_open=path == logs[-1])
 
@@ -189,7 +222,9 @@ def _transcripts(page: Page, stored: Mapping[str, Any]) -> None:
         prompt, played = lines[0][1], zip(_MOMENTS, pair, strict=True)
         columns = {f"{moment.capitalize()} training": transcripts.play(each) for moment, each in played if each}
         rewards = " → ".join(number((episode or {}).get("reward")) for episode in pair)
-        page.side_by_side(f"Reward {rewards}: {prompt[:90]}{'…' * (len(prompt) > 90)}", lines, columns, is_open=index < 2)
+        page.side_by_side(
+            f"Reward {rewards}: {prompt[:90]}{'…' * (len(prompt) > 90)}", lines, columns, is_open=index < 2
+        )
 
 
 def _settings(config: Mapping[str, Any], prefix: str = "") -> dict[str, str]:

@@ -85,14 +85,17 @@ def alarms(run: Run) -> str:
     elif end > start:
         doubt = "but the run is too short, or too noisy, to rule out chance."
     else:
-        doubt = "so there is no clear gain in reward. If a longer run has none, check the reward and lower learning_rate."
+        doubt = "so there is no clear gain in reward. "
+        doubt += "If a longer run has none, check the reward and lower learning_rate."
     return f"Watch the KL. {facts} That is harmless in a team that is learning. {course}, {doubt}"
 
 
 def idle_agents(run: Run) -> str:
     idle = [name for name, own in (run.result.get("agents") or {}).items() if not own["calls"]]
     mend = "Check its name against those that the program gives, and its `match`."
-    return " ".join(f"The agent '{name}' was never called, so it learnt nothing." for name in idle) + f" {mend}" * bool(idle)
+    return " ".join(
+        f"The agent '{name}' was never called, so it learnt nothing." for name in idle
+    ) + f" {mend}" * bool(idle)
 
 
 def failures(run: Run) -> str:

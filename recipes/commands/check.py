@@ -133,7 +133,9 @@ def describe(result: dict[str, Any]) -> str:
         f"{counted(trial['max_steps'], 'step')} takes about {duration(trial['run_seconds'])}."
     )
     if idle := trial.get("never_called"):
-        lines.append(f"No rollout called {' or '.join(map(repr, idle))}. Check the agents' names and their `match`.")
+        lines.append(
+            f"No rollout called {' or '.join(map(repr, idle))}. Check the agents' names and their `match`."
+        )
     if (share := trial.get("recombinable") or 0) >= _WORTH_RECOMBINING:
         lines += ["", textwrap.fill(_RECOMBINE.format(share), 116)]
     found = trial["checklist"]

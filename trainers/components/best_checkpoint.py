@@ -25,8 +25,8 @@ def say_what_is_kept(result: dict[str, Any], last: dict[str, float], is_main: bo
     best = result["best"]
     kept = f"that of step {best['step']:,}" if best["step"] else "the one that training began with"
     summary = (
-        f"The team that is saved is {kept}, which scored {best['accuracy']:.3g} on the held-out rows, where the last "
-        f"scored {last['accuracy']:.3g}. It was chosen on those rows, so prove its gain on others."
+        f"The team that is saved is {kept}, which scored {best['accuracy']:.3g} on the held-out rows, where the "
+        f"last scored {last['accuracy']:.3g}. It was chosen on those rows, so prove its gain on others."
     )
     best |= {"summary": summary, "last": last}
     if is_main:

@@ -23,7 +23,7 @@ _PATIENCE = 3  # steps without a call to an agent before the warning
 def log_rollouts(
     episodes: Sequence[Episode], step: int, args: TrainingConfig, folder: RunFolder, distributed: Distributed
 ) -> None:
-    """Write those of a step that `args.log_rollouts` asks for. `episodes` are this process's; steps count from 1."""
+    """Write those that `args.log_rollouts` asks for. `episodes` are this process's, and steps count from 1."""
     wanted = args.log_rollouts
     is_sampled = (step - 1) % math.ceil(args.max_steps / _SAMPLED_STEPS) == 0 or step == args.max_steps
     if not wanted or step > args.max_steps or (wanted == "sample" and not is_sampled):
@@ -50,7 +50,9 @@ def _record(episode: Episode) -> str:
 
 
 def _best_and_worst(group: list[Episode]) -> list[Episode]:
-    ranked = sorted(group, key=lambda episode: (not math.isnan(episode.reward), episode.reward, not episode.failure))
+    ranked = sorted(
+        group, key=lambda episode: (not math.isnan(episode.reward), episode.reward, not episode.failure)
+    )
     return [ranked[-1], ranked[0]][: len(ranked)]
 
 

@@ -42,9 +42,14 @@ def estimate_memory(
 def try_step(trainer: Any, train: Rows | None, is_game: bool, prompts: int | None = None) -> dict[str, Any]:
     """The checklist, on so many `prompts` if that is given, and then one step of training."""
     args = trainer.args
-    count, rollouts = prompts or (args.prompts_per_step if is_game else _QUESTIONS_TRIED), max(args.num_generations, 2)
+    count, rollouts = (
+        prompts or (args.prompts_per_step if is_game else _QUESTIONS_TRIED),
+        max(args.num_generations, 2),
+    )
     rows = random.Random(args.seed).sample(train, min(count, len(train))) if train else [{}] * count
-    checklist, episodes = run_checklist(trainer.team, trainer.task, rows, rollouts, args.seed, args.prompts_per_step)
+    checklist, episodes = run_checklist(
+        trainer.team, trainer.task, rows, rollouts, args.seed, args.prompts_per_step
+    )
     trainer._take_logged()
     logger.info("Timing one step of training, on %s.", counted(args.prompts_per_step, "prompt"))
     started = time.perf_counter()
@@ -63,7 +68,9 @@ def try_step(trainer: Any, train: Rows | None, is_game: bool, prompts: int | Non
         "checklist": checklist,
         "recombinable": _recombinable(args, episodes),
         "truncated": metrics["truncated"],
-        "never_called": [name for name, own in trainer.result["agents"].items() if not own["calls"] and name not in called],
+        "never_called": [
+            name for name, own in trainer.result["agents"].items() if not own["calls"] and name not in called
+        ],
         "step_seconds": seconds,
         "run_seconds": seconds * trainer.args.max_steps,
     }
