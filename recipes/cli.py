@@ -26,6 +26,7 @@ COMMANDS = {
     "serve": ("commands.serve", "answer OpenAI clients with a team"),
     "export": ("commands.export", "save one agent as a merged model"),
     "eval": ("commands.evaluate", "score a trained run, or teams and baselines on a task"),
+    "blame": ("commands.blame", "find which of a program's agents loses the reward"),
     "study": ("commands.study", "measure margin and regret in Text-Hanabi"),
     "grade": ("commands.grade", "score responses that were made elsewhere"),
     "select": ("commands.select_policy", "find the best policy from pairwise verdicts"),

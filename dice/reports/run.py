@@ -8,7 +8,7 @@ from dice.errors import UserError
 from dice.runs.folder import RunFolder
 from dice.runs.storage import read_record
 
-KINDS = ("train", "eval", "select", "optimize", "study")
+KINDS = ("train", "eval", "blame", "select", "optimize", "study")
 
 
 @dataclass

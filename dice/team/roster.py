@@ -1,7 +1,9 @@
 """A team's members, and the engines that answer for them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dice.engine import scheduler
@@ -77,6 +79,21 @@ class Roster(ABC):
         if isinstance(engine, ServerEngine):
             raise UserError("This needs an agent's weights, but its model is a server. Give a local one.")
         return engine
+
+
+def with_adapters(team: Roster, adapters: Mapping[str, str | Path]) -> Roster:
+    """The same agents on the same weights, with these `adapters`, by agent, in place of all that they have."""
+
+    def bare(engine: "LocalEngine | ServerEngine") -> "LocalEngine | ServerEngine":
+        return engine if isinstance(engine, ServerEngine) else engine.fork(engine.settings)
+
+    other = copy(team)
+    other.sampler = other.base = bare(team.base)
+    other._others = {key: bare(engine) for key, engine in team._others.items()}
+    for agent in other.agents:
+        if agent.name in adapters and not agent.shares:
+            other.local_engine(agent.model).add_adapter(agent.name, adapters[agent.name])
+    return other
 
 
 def no_reply(error: PromptTooLongError) -> Completion:

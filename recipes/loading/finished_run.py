@@ -71,7 +71,7 @@ def _untrained_agents(saved: SavedTeam) -> list[dict[str, Any]]:
     return [{"name": a.name, "role": a.role, "match": a.match and asdict(a.match)} for a in saved.settings.members]
 
 
-def team_folder(name: str) -> Path:
+def team_folder(name: str, command: str = "eval") -> Path:
     folder = Path(name).expanduser()
     if not folder.is_dir():
         hint = nearest_path(name) or "Write key=value, as in max_rows=10."
@@ -80,7 +80,7 @@ def team_folder(name: str) -> Path:
         return folder.resolve()
     if checkpoints := RunFolder(folder).checkpoints():
         latest = shlex.quote(str(checkpoints[-1]))
-        raise UserError(f"The run in {name} has not finished. Score its last checkpoint: dice eval {latest}")
+        raise UserError(f"The run in {name} has not finished. Score its last checkpoint: dice {command} {latest}")
     raise UserError(f"{name} holds no team. Give the folder of a training run or of a selection, or a recipe.")
 
 

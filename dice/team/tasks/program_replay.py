@@ -43,7 +43,7 @@ class _Group:
     def __init__(self, episodes: list[Episode], seed: int):
         self.episodes, self.seed = [episode for episode in episodes if not episode.failure], seed
         self.size = len(episodes)  # one that failed has spent its calls too
-        self.replies = [_replies_of(episode) for episode in self.episodes]
+        self.replies = [replies_of(episode) for episode in self.episodes]
         self.siblings: dict[str, list[Reply]] = defaultdict(list)
         for own in self.replies:
             for place, reply in own.items():
@@ -65,8 +65,8 @@ class _Group:
                 calls = [call for sibling in siblings for call in sibling.calls]
                 shares_reward = not any(call.has_own_reward or math.isnan(call.reward) for call in calls)
                 if len(siblings) > 1 and calls[0].agent in learners and shares_reward:
-                    others = {_said(sibling): sibling for sibling in siblings}
-                    del others[_said(own[place])]
+                    others = {said_in(sibling): sibling for sibling in siblings}
+                    del others[said_in(own[place])]
                     yield _Swap(self, rollout, place, others)
 
 
@@ -88,7 +88,7 @@ class _Swap:
         """By what was said. It is empty unless all have one, since leaving some out would select on the outcome."""
         own = self.group.replies[self.rollout][self.place]
         played = {
-            _said(own): self.group.episodes[self.rollout],
+            said_in(own): self.group.episodes[self.rollout],
             **dict(zip(self.others, self.replays, strict=True)),
         }
         rewards = {said: each.steps[0].agent_rewards[own.calls[0].agent] for said, each in played.items()}
@@ -96,7 +96,7 @@ class _Swap:
         return {} if is_spoilt else rewards
 
 
-class _Replay(ProgramRun):
+class Replay(ProgramRun):
     """A run that is answered from its `lineup`, and may buy `allowance` replies that the lineup lacks."""
 
     def __init__(
@@ -224,7 +224,7 @@ class Replayer:
         def make_run(number: int, caller: Caller) -> ProgramRun:
             group, rollout, lineup, allowance = plans[number]
             seed = derive_seed(group.seed, "replay", rollout)
-            return _Replay(self.team, caller, self.sampling, seed, lineup, allowance)
+            return Replay(self.team, caller, self.sampling, seed, lineup, allowance)
 
         originals = [group.episodes[rollout] for group, rollout, _, _ in plans]
         replays = [Episode(each.row, each.group, [], is_program=True) for each in originals]
@@ -254,15 +254,17 @@ def _groups_of(episodes: Sequence[Episode], seeds: Sequence[int] | Mapping[int, 
     return [group for group in groups if group.episodes]
 
 
-def _replies_of(episode: Episode) -> dict[str, Reply]:
+def replies_of(episode: Episode) -> dict[str, Reply]:
     calls: dict[str, list[Call]] = defaultdict(list)
     for call in episode.calls:
         calls[call.place].append(call)
     return {place: Reply(own[0].answer, own) for place, own in calls.items() if own[0].answer}
 
 
-def _said(reply: Reply) -> str:
-    return repr(reply.answer.choices)
+def said_in(reply: Reply) -> str:
+    """The same for two replies that differ only in the ids of their tool calls."""
+    choices = reply.answer.choices
+    return repr([replace(each, tool_calls=tuple(c["function"] for c in each.tool_calls)) for each in choices])
 
 
 def _first(swaps: Iterator[_Swap], max_replays: int) -> Iterator[_Swap]:
@@ -292,4 +294,4 @@ def _credit(swaps: Sequence[_Swap]) -> None:
     for (group, place), tables in found.items():
         for sibling in group.siblings[place]:
             for call in sibling.calls:
-                call.credit = fmean(table[_said(sibling)] for table in tables)
+                call.credit = fmean(table[said_in(sibling)] for table in tables)

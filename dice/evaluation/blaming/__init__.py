@@ -1,0 +1,1 @@
+"""`dice blame`: which of a program's agents loses the reward (docs/concepts/blame.md)."""
