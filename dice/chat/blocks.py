@@ -2,13 +2,13 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from dice.chat.protocol import Answer, ChatRequest, Choice
+from dice.chat.protocol import Answer, ApiError, ChatRequest, Choice
 
 Event = dict[str, Any]
 
@@ -38,6 +38,12 @@ class BlockRequest(BaseModel):
     def common_fields(self) -> dict[str, Any]:
         given = {name: value for name, value in (self.model_extra or {}).items() if name in _COMMON_FIELDS}
         return {"model": self.model, "stream": self.stream, **given}
+
+    def refuse(self, names: Sequence[str]) -> None:
+        """To ignore one of these fields would give a reply to another question."""
+        for name in names:
+            if (self.model_extra or {}).get(name):
+                raise ApiError(400, f"A team cannot honour '{name}'. Leave it out.", "unsupported_parameter", name)
 
 
 @dataclass

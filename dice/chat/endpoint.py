@@ -105,6 +105,7 @@ class _Api:
         if not backend.upstream:
             raise HTTPException(405 if path in (_CHAT, _RESPONSES, _MESSAGES) else 404)
         body = await self._body(request)
+        path = path.removeprefix("v1/")  # Anthropic's client adds its own to an address that has one
         return await self._forwarder.forward(backend.upstream, request, path, body, _address_of(body)[0])
 
     async def call(self, path: str, request: Request) -> Response:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from dice.chat.blocks import Block, BlockRequest, BlockResponse, Event, function_tool, tool_call
 from dice.chat.protocol import Answer, ApiError, Choice, Stop, Text, chat_request, validated
@@ -17,6 +17,7 @@ _ERROR_TYPES = {
     429: "rate_limit_error",
 }
 _STOP_REASONS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use", "content_filter": "refusal"}
+_UNSUPPORTED = ("mcp_servers", "container")  # each runs on Anthropic's servers
 _SIGNATURE = "unsigned"  # clients do not send back a thought that has none
 
 
@@ -43,12 +44,25 @@ class ToolResultBlock(BaseModel):
     content: Text | None = None
 
 
+def _blocks(content: Any) -> Any:
+    parts = content if isinstance(content, list) else ()
+    if any(isinstance(part, dict) and part.get("type") in ("image", "document") for part in parts):
+        raise ValueError("a team reads only text")
+    return [{"type": "text", "text": content}] if isinstance(content, str) else content
+
+
 class Message(BaseModel):
     role: Literal["user", "assistant", "system"]
     content: Annotated[
         list[Annotated[TextBlock | ThinkingBlock | ToolUseBlock | ToolResultBlock, Field(discriminator="type")]],
-        BeforeValidator(lambda text: [{"type": "text", "text": text}] if isinstance(text, str) else text),
+        BeforeValidator(_blocks),
     ]
+
+    @model_validator(mode="after")
+    def _calls_are_the_assistants(self) -> "Message":
+        if self.role != "assistant" and any(isinstance(block, ToolUseBlock) for block in self.content):
+            raise ValueError("only the assistant can use a tool")
+        return self
 
     def as_chat(self) -> Iterator[dict[str, Any]]:
         """Each tool's result becomes a message of its own."""
@@ -134,6 +148,7 @@ class MessagesRequest(BlockRequest):
 class MessagesResponse(BlockResponse):
     def __init__(self, body: bytes):
         asked = validated(MessagesRequest, body)
+        asked.refuse(_UNSUPPORTED)
         super().__init__(chat_request(asked.as_chat(), id_prefix="msg_"))
         # A program that has not asked for thoughts takes the first block for the text.
         self.shows_thought = asked.thinking is not None and asked.thinking.type != "disabled"

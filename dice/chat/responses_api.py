@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter
+from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter, model_validator
 
 from dice.chat.blocks import Block, BlockRequest, BlockResponse, Event, function_tool, tool_call
 from dice.chat.protocol import Answer, ApiError, Choice, Text, chat_request, validated
@@ -80,6 +80,12 @@ class AllowedTools(BaseModel):
 class TextFormat(BaseModel):
     type: Literal["text", "json_object", "json_schema"] = "text"
     body: dict[str, Any] | None = Field(None, alias="schema")
+
+    @model_validator(mode="after")
+    def _has_schema(self) -> "TextFormat":
+        if self.type == "json_schema" and self.body is None:
+            raise ValueError("give a schema")
+        return self
 
 
 class TextConfig(BaseModel):
@@ -185,9 +191,7 @@ class ResponseStore:
 class ResponsesResponse(BlockResponse):
     def __init__(self, body: bytes, store: ResponseStore):
         self._asked = asked = validated(ResponsesRequest, body)
-        for name in _UNSUPPORTED:
-            if (asked.model_extra or {}).get(name):
-                raise ApiError(400, f"A team cannot honour '{name}'. Leave it out.", "unsupported_parameter", name)
+        asked.refuse(_UNSUPPORTED)
         earlier = asked.previous_response_id
         self._store, self._items = store, list(store.get(earlier, "previous_response_id")) if earlier else []
         for item in asked.input:
@@ -234,7 +238,10 @@ class ResponsesResponse(BlockResponse):
                 self._store.put(written["id"], [item])
             self._store.put(self.request.reply_id, [*self._items, *items])
         reason = _INCOMPLETE.get(choice.finish_reason)
-        return self._response("incomplete" if reason else "completed") | {
+        # The Agents SDK raises on this status. A program that set no limit must not fail by the team's own, so then
+        # only the details and the message's status tell of the cut.
+        is_incomplete = reason and (self._asked.max_output_tokens or choice.finish_reason != "length")
+        return self._response("incomplete" if is_incomplete else "completed") | {
             "output": output,
             "incomplete_details": reason and {"reason": reason},
             "usage": _usage(answer),
@@ -262,7 +269,7 @@ class ResponsesResponse(BlockResponse):
         is_cut = choice and choice.finish_reason in _INCOMPLETE
         return item | {"type": "message", "role": "assistant"} | ({"status": "incomplete"} if is_cut else {})
 
-    def _event(self, name: str, place: int, block: Block, **fields: Any) -> Event:
+    def _event(self, name: str, place: int, block: Block, /, **fields: Any) -> Event:
         within = {} if block.kind == "call" else {"content_index": 0}
         address = {"item_id": self._item_id(place, block), "output_index": place, **within}
         return {"type": f"response.{name}", **address, **fields}

@@ -61,6 +61,9 @@ class Forwarder:
             await reply.aclose()
             raise ApiError(401, f"The upstream {upstream.url} refused the key in ${upstream.api_key_env}.")
         returned = {name: value for name, value in reply.headers.items() if name not in _NOT_RETURNED}
+        if key and reply.status_code >= 400:  # a refusal may quote the request
+            refusal = b"".join([chunk async for chunk in _chunks(reply)])
+            return Response(refusal.replace(key.encode(), b"[key]"), reply.status_code, returned)
         return StreamingResponse(_chunks(reply), reply.status_code, returned)
 
     def _client(self, upstream: Upstream) -> Any:
