@@ -51,7 +51,7 @@ def ask_command(folder: str, own_keys: dict[str, Any] | None = None) -> str:
                 json.dumps(name) if isinstance(name, dict) else name.removeprefix(f"{Path.cwd()}{os.sep}"),
             ]
     for name, value in options.items():
-        words += ["--program-option", f"{name}={value if parse_value(str(value)) == value else json.dumps(value)}"]
+        words += ["--program-option", f"{name}={value if _value(str(value)) == value else json.dumps(value)}"]
     saved = read_team(folder)
     if saved.settings.servers or isinstance(saved.base_model, Server):
         words.append("--trust-servers")
@@ -62,11 +62,19 @@ def load_program(options: Namespace) -> programs.Program | None:
     pairs = [text.partition("=") for text in getattr(options, "program_option", ())]
     if pairs and not (options.program and all(is_pair for _, is_pair, _ in pairs)):
         raise UserError("Write --program-option NAME=VALUE, and name the program with --program.")
-    keywords = {name: parse_value(value) for name, _, value in pairs}
+    keywords = {name: _value(value) for name, _, value in pairs}
     if not options.program:
         return None
-    named = parse_value(options.program)
+    named = _value(options.program)
     return programs.load_program(named if isinstance(named, dict) else options.program, keywords)
+
+
+def _value(text: str) -> Any:
+    """JSON first, in which `ask_command` writes a command, and a text that looks like a number."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        return parse_value(text)
 
 
 def load_team(options: Namespace) -> "Team":

@@ -15,9 +15,9 @@ from dice.terminal import printable
 
 _MARK = "<!-- DICE rewrites this card on each save. Remove this line to keep your edits. -->"
 _FOR_A_PROGRAM = """\
-dice ask TEAM "your text" --program FILE.py:NAME
-dice serve TEAM --program FILE.py:NAME   # the program's answer, and each agent
-dice serve TEAM                          # the agents alone, for a program that runs elsewhere"""
+dice ask TEAM "your text" --program FILE.py:NAME   # or --program '{command: [...]}'
+dice serve TEAM --program FILE.py:NAME             # the program's answer, and each agent
+dice serve TEAM                                    # the agents alone, for a program that runs elsewhere"""
 
 
 def write_card(folder: Path, result: Mapping[str, Any] | None = None, plays: bool = False) -> None:
@@ -103,6 +103,8 @@ def _usage(record: Mapping[str, Any], settings: TeamSettings, plays: bool) -> st
     use = "team.run(PROGRAM, [ROW])[0].answer" if settings.for_program else use
     code = f"```python\nfrom dice import Team\n\nteam = Team.from_pretrained(TEAM{keywords})\nprint({use})\n```"
     commands = _FOR_A_PROGRAM if settings.for_program else 'dice ask TEAM "your text"\ndice serve TEAM'
+    if keywords == ", trust_servers=True":
+        commands, keywords = commands.replace("TEAM", "TEAM --trust-servers"), ""
     return code if keywords or plays else f"{code}\n\n```sh\n{commands}\n```"
 
 

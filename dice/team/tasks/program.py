@@ -83,7 +83,7 @@ class ProgramTask(Task):
         """A command that prints its answers bare would be paid 42 for the answer 42."""
         had_number = "number" in self._printed
         for returned in (run.returned for run in runs):
-            if isinstance(returned, PlainLine | int | float):
+            if isinstance(returned, PlainLine | int | float) and returned != "":
                 self._printed.setdefault("text" if isinstance(returned, str) else "number", returned)
         if (number := self._printed.get("number")) is None:
             return

@@ -18,7 +18,8 @@ _KEPT_BYTES = {_STDOUT: 2**24, _STDERR: 4000}  # from the end
 _LAST_OUTPUT_SECONDS = 2  # a process that got away may hold a pipe open
 _PROCESSES_A_CORE = 8
 _BYTES_A_PROCESS = 2**29
-_PYTHON_DICT = re.compile(r"\{'\w[^']*': .*\}")
+# What Python's print and Node's console.log make of an object, and the end of one that took several lines.
+_NOT_JSON = re.compile(r"\{'\w[^']*': .*\}|\{ (\w+|'[^']*'): .* \}|\}")
 
 
 class PlainLine(str):
@@ -119,8 +120,9 @@ class Process(asyncio.SubprocessProtocol):
         try:
             return json.loads(line), None
         except (ValueError, RecursionError):
-            if _PYTHON_DICT.fullmatch(line):
-                return None, f"The command's last line is a Python dict, {line[:80]}. Print it with json.dumps."
+            if _NOT_JSON.fullmatch(line):
+                mend = "Print the result on one line, with json.dumps or JSON.stringify."
+                return None, f"The command's last line, {line[:80]}, is not JSON. {mend}"
             return PlainLine(line), None
 
     def _last_errors(self) -> str:
