@@ -116,7 +116,7 @@ class _Service:
         team, own = self.team, self.team.settings
         if request.model != self.settings.name or (own.for_program and not self.program):
             agent = agent_for(team.agents, request.model, request.system_text)
-            return agent and agent.name
+            return agent.name if agent else None
         writes_message = own.coordinator and own.coordinator_message is None
         is_alone = len(team.agents) == 1 and not (self.program or team.tools or writes_message)
         needs_agent = request.stream or request.single_agent_fields
