@@ -26,13 +26,13 @@ from dice.evaluation.metrics import observe, pooled_means
 from dice.evaluation.stability import in_words
 from dice.reports import write_report
 from dice.runs.folder import RunFolder
-from dice.runs.storage import FORMAT_VERSION, as_plain, remove, to_json, write_record, write_text
+from dice.runs.storage import remove, write_record
 from dice.seeds import derive_seed
 from dice.tasks.environment import EnvironmentFactory
 from dice.tasks.programs import ProgramLike
 from dice.tasks.rewards import RewardFunc
 from dice.team.aggregation import Aggregation
-from dice.team.episode import Episode, Usage
+from dice.team.episode import Episode
 from dice.team.rollout import forgiving, roll_out
 from dice.team.row_shape import RowShape
 from dice.team.storage.card import write_card
@@ -51,10 +51,10 @@ from dice.trainers.components.snapshot import Snapshot
 from dice.trainers.components.stability import is_due, next_floor, read_stability
 from dice.trainers.runtime.assembly import check_same_models, inherit_settings, make_task, make_team
 from dice.trainers.runtime.callbacks import CallbackArguments, standard_callbacks
-from dice.trainers.runtime.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
+from dice.trainers.runtime.checkpoints import Checkpoint, read_checkpoint, say_what_is_saved, write_checkpoint
 from dice.trainers.runtime.distributed import Distributed
 from dice.trainers.runtime.preflight import check_lengths, first_row, laid_out
-from dice.trainers.runtime.rollout_log import count_calls, log_rollouts
+from dice.trainers.runtime.rollout_log import RolloutLog, count_usage, warn_of_idle_agents
 from dice.trainers.runtime.scoring import Scored, score
 
 logger = logging.getLogger(__name__)
@@ -142,7 +142,8 @@ class TeamTrainer(ABC):
         self.control = TrainerControl()
         self.recipe: dict[str, Any] = {}  # what config.yaml holds besides `args`
         self.result: dict[str, Any] = {"kind": "train", "method": args.method}
-        self.result |= {"seconds": 0.0, "prompt_tokens": 0, "completion_tokens": 0}
+        self.result |= {"seconds": 0.0, "prompt_tokens": 0, "completion_tokens": 0, "agents": {}}
+        self._rollout_log = RolloutLog(self.folder, self.distributed)
         self._updates, self._outliers, self._recombination = UpdateCount(), OutlierLimit(), Recombination()
         self._held_out: dict[str, list[float]] = {}  # each evaluation row's reward, before training and after
         self._before_step: Checkpoint | None = None  # what to go back to, while a step is under way
@@ -199,6 +200,8 @@ class TeamTrainer(ABC):
                 self._begin(resume_from_checkpoint)
             self._train_and_score()
             self._conclude()
+            if self.args.keep_best:
+                self._go_back_to_best()
             if complaint := self._updates.complaint:
                 self.result["no_signal"] = complaint
                 if self.distributed.is_main:
@@ -272,7 +275,7 @@ class TeamTrainer(ABC):
             raise UserError(
                 f"prompts_per_step is shared by {self.distributed.count} processes. Raise it to at least that."
             )
-        if args.eval_steps and self.eval_dataset is None:
+        if args.steps_between_evaluations and self.eval_dataset is None:
             key = "keep_best" if args.keep_best else "eval_steps"
             raise UserError(f"{key} is set, but there is no evaluation data.")
         if self.eval_dataset is not None:
@@ -283,8 +286,9 @@ class TeamTrainer(ABC):
         return row
 
     def _schedule(self) -> None:
-        for name in ("max_steps", "logging_steps", "eval_steps", "save_steps"):
+        for name in ("max_steps", "logging_steps", "save_steps"):
             setattr(self.state, name, getattr(self.args, name))
+        self.state.eval_steps = self.args.steps_between_evaluations  # type: ignore[assignment]  # it takes None
 
     def _begin(self, resume: bool | str | Path | None) -> None:
         own = [path.resolve() for path in self.folder.checkpoints()[-1:]]
@@ -321,13 +325,14 @@ class TeamTrainer(ABC):
         self.state.log_history = self.distributed.on_main(self.folder.read_metrics)
         if not self.control.should_training_stop:
             self.result.pop("stopped_early", None)
-        if self._best_step is not None and not self.distributed.on_main(
-            self.folder.checkpoint(self._best_step).exists
-        ):
-            del self.result["best"]  # it belongs to the folder of another run, or has been removed
-        if self.args.keep_best and not self.state.global_step:
-            best_checkpoint.note_score(self.result, 0, self.result["before"]["accuracy"])
-            self.distributed.on_main(lambda: self._write_checkpoint(unfinished=[]))
+        step = self.state.global_step
+        if not self.args.keep_best:
+            self.result.pop("best", None)
+        elif not best_checkpoint.carry_over(self.result, step, self.folder, self.distributed):
+            with self.distributed.interruptible():  # the team as it stands is the one to beat
+                scores = self._score(self.eval_dataset).means if step else self.result["before"]
+            best_checkpoint.note_score(self.result, step, scores["accuracy"])
+            self.distributed.on_main(lambda: self._write_checkpoint(self._unfinished()))
 
     def _train_and_score(self) -> None:
         with ExitStack() as ending, self.distributed.stopping_together(self._save_finished_steps):
@@ -340,24 +345,15 @@ class TeamTrainer(ABC):
             ending.close()
             if self.eval_dataset is not None:
                 self._record_score("after")
-                self._go_back_to_best()
         self._before_step = None
 
-    @property
-    def _best_step(self) -> int | None:
-        return self.result.get("best", {}).get("step")
-
     def _go_back_to_best(self) -> None:
-        if not (self.args.keep_best and best_checkpoint.beats_last(self.result)):
-            self.result.pop("best", None)
-            return
-        last, (tensors, record) = (
-            self.result["after"],
-            read_checkpoint(self.folder.checkpoint(self._best_step or 0)),
-        )
-        self._load_state(tensors, record["method"])
-        self._record_score("after")
-        best_checkpoint.say_what_is_kept(self.result, last, self.distributed.is_main)
+        def put(checkpoint: Checkpoint) -> None:
+            self._load_state(checkpoint[0], checkpoint[1]["method"])
+            self._record_score("after")
+
+        with self.distributed.stopping_together():
+            best_checkpoint.go_back(self.result, self._checkpoint(), self.folder, put, self.distributed.is_main)
 
     def _loop(self) -> None:
         state, control = self.state, self.control
@@ -387,12 +383,15 @@ class TeamTrainer(ABC):
             started = time.perf_counter()
             control.should_log = control.should_evaluate = control.should_save = False
             self._notify("on_step_begin")
-            metrics = self.training_step()
+            with self._rollout_log.of_step(self.state.global_step + 1, self.args):
+                metrics = self.training_step()
         self.distributed.meet()
         metrics["step_seconds"] = time.perf_counter() - started
         self.result["seconds"] += metrics["step_seconds"]
         self.state.global_step += 1
         self._before_step = None
+        if self.distributed.is_main:
+            warn_of_idle_agents(self.result, self.state.global_step, self.args.max_steps)
         return metrics
 
     def _evaluate_and_save(self, ends_epoch: bool) -> None:
@@ -451,7 +450,7 @@ class TeamTrainer(ABC):
         episodes = roll_out(forgiving(self.team), self.task, rows, counts, seeds, args.sampling)
         failures = self.distributed.gather(list(map(failure_of, episodes)))
         self._failures.note([failure for own in failures for failure in own])
-        self._keep_table()
+        self._rollout_log.add_table(self._rewards.table if self._rewards else [])
         self._signal.look(self.team, episodes, self.result, step, args.max_steps)
         metrics = pooled_means(self.distributed.gather({**self._take_logged(), **observe(episodes)}))
 
@@ -462,26 +461,12 @@ class TeamTrainer(ABC):
             self._take_logged()
         for call in (call for episode in episodes for call in episode.calls):
             call.version = step
-        for usage in self.distributed.gather(Usage.of(step for episode in episodes for step in episode.steps)):
-            self.result["prompt_tokens"] += usage.prompt_tokens
-            self.result["completion_tokens"] += usage.completion_tokens
+        count_usage(self.result, episodes, args.learners, self.distributed)
         if outliers := self._outliers.apply(episodes, self.distributed):
             metrics["outliers"] = outliers
             self.result["outliers"] = self.result.get("outliers", 0) + outliers
-        count_calls(self.result, episodes, step + 1, args, self.distributed)
-        log_rollouts(episodes, step + 1, args, self.folder, self.distributed)
+        self._rollout_log.add(episodes)
         return episodes, metrics
-
-    def _keep_table(self) -> None:
-        """Write the completions to which a reward added columns with `log_extra`."""
-        parts = self.distributed.gather(self._rewards.table) if self._rewards else []
-        lines = [
-            to_json({"format_version": FORMAT_VERSION, **row}, default=as_plain) + "\n"
-            for part in parts
-            for row in part
-        ]
-        if lines and self.distributed.is_main:
-            write_text(self.folder.completions(self.state.global_step + 1), "".join(lines))
 
     def _take_logged(self) -> dict[str, list[float]]:
         return self._rewards.take_logged() if self._rewards else {}
@@ -516,8 +501,7 @@ class TeamTrainer(ABC):
         self._held_out[moment] = scored.rewards
 
     def _save_team(self, folder: Path) -> None:
-        # The best team is the very one that was scored, whether or not its last update has been judged.
-        is_best = self._best_step == self.state.global_step or "summary" in self.result.get("best", {})
+        is_best = best_checkpoint.is_at_hand(self.result, self.state.global_step)
         with nullcontext() if is_best else self._weights_to_ship():
             self.team.save_pretrained(folder)
 
@@ -561,7 +545,7 @@ class TeamTrainer(ABC):
         write_checkpoint(
             self.folder.checkpoint(step), self._save_team, tensors, record | {"unfinished": unfinished}
         )
-        self.folder.prune(self.args.save_total_limit, self._best_step)
+        self.folder.prune(self.args.save_total_limit, best_checkpoint.step_of(self.result))
 
     def _save_finished_steps(self, cause: BaseException) -> None:
         """Undo the step under way, and save those before it. A failure here must not hide the `cause`."""
@@ -576,16 +560,8 @@ class TeamTrainer(ABC):
                 remove(self.folder.rollouts(step + 1))
                 if is_unsaved:
                     self._write_checkpoint(unfinished)
-                _say_what_is_saved(step, cause)
+                say_what_is_saved(step, cause)
             if is_unsaved:
                 self._notify("on_save")
         except Exception as error:
             logger.warning("Saving the finished steps raised %s", first_line(error))
-
-
-def _say_what_is_saved(step: int, cause: BaseException) -> None:
-    stopped = "Interrupted" if isinstance(cause, KeyboardInterrupt) else "Training stopped"
-    if step:
-        logger.warning("%s. Step %d is saved; go on with resume=true.", stopped, step)
-    elif isinstance(cause, KeyboardInterrupt):
-        logger.warning("Interrupted in the first step, so there is nothing to save.")

@@ -82,7 +82,7 @@ class TrainingConfig(TeamSettings):
     every `eval_steps`, or else every `save_steps`, and the best checkpoint is never deleted."""
     log_rollouts: bool | Natural | Literal["sample"] = "sample"
     """Which rollouts to write to `rollouts/`, with all their calls: `true` for all, `false` for none, or so many of
-    each step. `sample` is the best and the worst of one row, in at most 17 steps."""
+    each step. `sample` is the best and the worst of one row, in at most 17 steps and 9 MB."""
     report_to: Texts | None = None
     """The Transformers loggers to report to, such as `tensorboard` or `wandb`."""
     run_name: str | None = None
@@ -94,10 +94,12 @@ class TrainingConfig(TeamSettings):
         super().__post_init__()
         if self.temperature == 0:
             raise UserError("Training learns from differing samples, so temperature must be above 0.")
-        if self.keep_best and not self.eval_steps:
-            self.eval_steps = self.save_steps
         if self.recombined_credit and not self.answers_are_independent:
             raise UserError("recombined_credit needs protocol=one_shot, and another aggregation than the judge.")
+
+    @property
+    def steps_between_evaluations(self) -> int | None:
+        return self.eval_steps or (self.save_steps if self.keep_best else None)
 
     @property
     def learners(self) -> list[str]:

@@ -98,7 +98,7 @@ class DiceFTTrainer(AdapterTrainer):
 
     def _conclude(self) -> None:
         super()._conclude()
-        if self._setting("kl_budget") == "auto":
+        if self._setting("kl_budget") == "auto" and not self.args.keep_best:  # which weighs the start too
             gain = held_out_gain(self.result, self._held_out)
             undo_harm(self.result, gain, self._adapters.weights(), self._start, self.distributed.is_main)
 

@@ -107,7 +107,7 @@ class Rewards:
             "team_completions": [list(s.team_completions) for s in submissions],
             "team_answer": [s.team_answer for s in submissions],
             "exchange": [s.messages for s in submissions],
-            **({"calls": [s.calls for s in submissions]} if submissions[0].calls is not None else {}),
+            **({"calls": [s.calls for s in submissions]} if any(s.calls is not None for s in submissions) else {}),
             **{column: [s.row.get(column) for s in submissions] for column in columns},
             "prompts": [s.row["prompt"] for s in submissions],
             "completions": [s.text if isinstance(s.row["prompt"], str) else s.messages for s in submissions],

@@ -2,32 +2,73 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import Any
+
+from dice.runs.folder import RunFolder
+from dice.runs.storage import read_record
+from dice.trainers.runtime.checkpoints import Checkpoint, read_checkpoint
+from dice.trainers.runtime.distributed import Distributed
 
 logger = logging.getLogger(__name__)
 
+Result = dict[str, Any]
 
-def note_score(result: dict[str, Any], step: int, accuracy: float) -> bool:
+
+def step_of(result: Result) -> int | None:
+    return result.get("best", {}).get("step")
+
+
+def is_at_hand(result: Result, step: int) -> bool:
+    """Whether the trainer's weights are the best ones. Those are saved as they were scored, judged or not."""
+    return step_of(result) == step or "last" in result.get("best", {})
+
+
+def note_score(result: Result, step: int, accuracy: float | None) -> bool:
     """Whether it is the best so far. Of equal scores, the later has had more training."""
-    best = result.get("best")
-    is_best = not math.isnan(accuracy) and (best is None or accuracy >= best["accuracy"])
-    if is_best:
-        result["best"] = {"step": step, "accuracy": accuracy}
-    return is_best
+    if accuracy is None or math.isnan(accuracy) or accuracy < result.get("best", {}).get("accuracy", -math.inf):
+        return False
+    result["best"] = {"step": step, "accuracy": accuracy}
+    return True
 
 
-def beats_last(result: dict[str, Any]) -> bool:
-    return "best" in result and not result["after"]["accuracy"] >= result["best"]["accuracy"]
+def carry_over(result: Result, step: int, folder: RunFolder, distributed: Distributed) -> bool:
+    """Whether a run that goes on from `step` still has its best checkpoint. If not, the `result` forgets it."""
+    stored = result.pop("best", None)
+    if not (stored and step):
+        return False
+    best, record = (
+        {key: stored[key] for key in ("step", "accuracy")},
+        folder.checkpoint(stored["step"]) / "trainer.json",
+    )
+    # Another run may have left a checkpoint of that step in this folder.
+    if distributed.on_main(lambda: record.is_file() and read_record(record)["result"].get("best") == best):
+        result["best"] = best
+    elif distributed.is_main:
+        logger.warning(
+            "The best checkpoint, of step %d, is not in %s. keep_best starts anew.", best["step"], folder.path
+        )
+    return "best" in result
 
 
-def say_what_is_kept(result: dict[str, Any], last: dict[str, float], is_main: bool) -> None:
-    """`last` are the scores of the team as training left it."""
+def go_back(
+    result: Result, last: Checkpoint, folder: RunFolder, put: Callable[[Checkpoint], None], is_main: bool
+) -> None:
+    """End with the better of the best team and the `last`. `put` loads one, and scores it as `result["after"]`."""
+    step, scores = last[1]["step"], result["after"]
+    if note_score(result, step, scores["accuracy"]) or "best" not in result:
+        return
     best = result["best"]
+    put(read_checkpoint(folder.checkpoint(best["step"])))
+    best["accuracy"] = result["after"]["accuracy"]  # a resumed run may have other rows, or another reward
+    if note_score(result, step, scores["accuracy"]):
+        put(last)
+        return
     kept = f"that of step {best['step']:,}" if best["step"] else "the one that training began with"
     summary = (
         f"The team that is saved is {kept}, which scored {best['accuracy']:.3g} on the held-out rows, where the "
-        f"last scored {last['accuracy']:.3g}. It was chosen on those rows, so prove its gain on others."
-    )
-    best |= {"summary": summary, "last": last}
+        f"last scored {scores['accuracy']:.3g}."
+    ) + " It was chosen on those rows, so prove its gain on others." * bool(best["step"])
+    best |= {"summary": summary, "last": scores}
     if is_main:
         logger.info(summary)

@@ -28,10 +28,11 @@ class CallbackArguments(TrainingArguments):
 
     @classmethod
     def of(cls, config: TrainingConfig) -> "CallbackArguments":
-        shared = ("output_dir", "seed", "max_steps", "logging_steps", "eval_steps", "save_steps", "run_name")
+        shared = ("output_dir", "seed", "max_steps", "logging_steps", "save_steps", "run_name")
         arguments = cls(
             **{name: getattr(config, name) for name in (*shared, "learning_rate", "save_total_limit", "use_cpu")},
-            eval_strategy="steps" if config.eval_steps else "no",
+            eval_steps=config.steps_between_evaluations,
+            eval_strategy="steps" if config.steps_between_evaluations else "no",
             metric_for_best_model="eval_accuracy",
             greater_is_better=True,
             report_to="none",

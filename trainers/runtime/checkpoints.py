@@ -1,5 +1,6 @@
 """A checkpoint: a team that can be loaded, beside all that training needs to go on exactly."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from safetensors.torch import load_file, save_file
 from dice.errors import UserError, first_line
 from dice.runs.storage import read_record, replacing, write_record
 from dice.trainers.components.snapshot import Snapshot
+
+logger = logging.getLogger(__name__)
 
 Checkpoint = tuple[dict[str, Snapshot], dict[str, Any]]  # tensors, and values that fit in JSON
 
@@ -34,3 +37,11 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         raise UserError(
             f"{folder} is damaged. Remove it to resume from the one before. ({first_line(error)})"
         ) from None
+
+
+def say_what_is_saved(step: int, cause: BaseException) -> None:
+    stopped = "Interrupted" if isinstance(cause, KeyboardInterrupt) else "Training stopped"
+    if step:
+        logger.warning("%s. Step %d is saved; go on with resume=true.", stopped, step)
+    elif isinstance(cause, KeyboardInterrupt):
+        logger.warning("Interrupted in the first step, so there is nothing to save.")
