@@ -13,7 +13,7 @@ from dice.evaluation.standings import Attempts, are_rates, cross_play, score_lin
 from dice.options import takes_settings
 from dice.policies.policy import Policy
 from dice.policies.reader import SharedKeys
-from dice.policies.run import PolicyRun
+from dice.policies.run import PolicyRun, storable
 from dice.runs.identity import code_name, digest
 from dice.runs.journal import Record
 from dice.runs.storage import remove, write_text
@@ -104,7 +104,7 @@ class EvalRun(PolicyRun):
     def _result(self, policies: Sequence[Policy], everyone: Mapping[str, Attempts]) -> Record:
         recipe, is_rate, first = self.recipe, are_rates(everyone), everyone[policies[0].name]
         standings = {
-            policy.name: {"name": policy.name, "keys": policy.entry, "oracle": policy.is_oracle}
+            policy.name: {"name": policy.name, "keys": storable(policy.entry), "oracle": policy.is_oracle}
             | standing(everyone[policy.name], first, is_rate)
             for policy in policies
         }

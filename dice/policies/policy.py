@@ -50,6 +50,7 @@ class Policy:
     seats: Sequence["Policy | str"] = ()
     program: NamedProgram | None = None  # its own, or else the recipe's
     program_options: Entry = field(default_factory=dict)
+    skips_program: bool = False  # the recipe has one, and it answers without
 
     @property
     def is_oracle(self) -> bool:
@@ -89,8 +90,9 @@ class Policy:
             [name, _changed(self.baseline)] for name, kind in BASELINES.items() if kind is type(self.baseline)
         ]
         seats = [seat if isinstance(seat, str) else seat.fingerprint() for seat in self.seats]
-        method = [] if short and not (baseline or seats) else [baseline[0] if baseline else None, seats]
-        if self.entry.keys() & {"program", "program_options"}:  # the recipe's are in the run's identity
+        method: list[Any] = [] if short and not (baseline or seats) else [baseline[0] if baseline else None, seats]
+        # The recipe's program and its options are in the run's identity.
+        if self.skips_program or self.entry.keys() & {"program", "program_options"}:
             method += [self.program and code_name(self.program), repr(self.program_options)]
         digest = blake2b(to_json([model, _changed(self.settings), *method]).encode(), digest_size=8)
         for path in self._weight_files():

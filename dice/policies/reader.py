@@ -131,7 +131,8 @@ class PolicyReader:
                 raise UserError("A baseline prompts in its own way, and so takes no `program`. Remove one of them.")
             if keys.program_options and not program:
                 raise UserError("It has program_options but no program. Name one.")
-            return Policy(keys.name, written, model, instructed, baseline, saved, (), keys.program, options)
+            skips = bool(self.shared.get("program") and not program)
+            return Policy(keys.name, written, model, instructed, baseline, saved, (), keys.program, options, skips)
 
     def _of_model(self, top: Entry, own: Entry) -> TeamSettings:
         given = _layered(self.task | top, own)
@@ -277,6 +278,8 @@ def _axis(key: str, values: Any) -> list[tuple[str, Any]]:
         raise UserError(f"'grid.{key}' must be a list of values, or a mapping from names to values.")
     if isinstance(values, dict):
         return [(str(label), value) for label, value in values.items()]
+    if key == "program":  # a function's own text holds its address, which a resumed run would not know
+        return [(_program_name(value, values) or "no program", value) for value in values]
     are_short = all(len(str(value)) <= _LONGEST_LABEL for value in values)
     return [(f"{key}={value}" if are_short else f"{key} {i}", value) for i, value in enumerate(values, 1)]
 

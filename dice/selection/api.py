@@ -45,9 +45,10 @@ logger = logging.getLogger(__name__)
 
 _PEOPLE = ("terminal", "browser")
 _METRIC_ROWS = 200
+_TRIED_ROWS = 8
 _SAMPLES_LATER = (
-    "The program of '%s' samples some of its calls, though none on its first row. Each row was played once, so the "
-    "claim holds for the answers as they were drawn. For a claim about its mean, set scope=traffic."
+    "The program of '%s' samples some of its calls, though none on its first rows. Each row was played once, so "
+    "the claim holds for the answers as they were drawn. For a claim about its mean, set scope=traffic."
 )
 
 
@@ -209,7 +210,9 @@ class SelectRun(PolicyRun):
         if isinstance(judge, ModelJudgeSettings) or judge in _PEOPLE:
             return None
         if judge == "reward":
-            return RewardJudge(None if self.recipe.has_program else self.rewards)
+            # Where a program plays, every answer comes with its reward.
+            is_scored = self.recipe.has_program and any(policy.program for policy in self.listed)
+            return RewardJudge(None if is_scored else self.rewards)
         return RuleJudge(import_callable(judge, "judge"))
 
     def run(self) -> Record:
@@ -253,9 +256,12 @@ class SelectRun(PolicyRun):
         if not names or recipe.method != "race" or (recipe.resume and self.folder.journal.exists()):
             return {}
         everyone = [policy.name for policy in self.policies]
-        row = Selector(everyone, rows=len(self.tasks), **settings).ask()[0].row or 0
-        work = {name: ([self.tasks[row].row], derive_seed(recipe.seed, name)) for name in names}
-        return {(name, row): answer for name, [answer] in pool.answer(work).items()}
+        asked = Selector(everyone, rows=len(self.tasks), **settings).ask()
+        # More than one row, since a program that fails on all of its first batch ends the run.
+        rows = list(dict.fromkeys(comparison.row or 0 for comparison in asked))[:_TRIED_ROWS]
+        work = {name: ([self.tasks[row].row for row in rows], derive_seed(recipe.seed, name)) for name in names}
+        answered = pool.answer(work).items()
+        return {(name, row): answer for name, own in answered for row, answer in zip(rows, own, strict=True)}
 
     def _shared_rows(self, pool: "PolicyPool") -> float | None:
         """The selector's `rows`. One pass over a file says too little of a policy that samples its answers."""
@@ -335,7 +341,7 @@ class SelectRun(PolicyRun):
             **asdict(found),
             "evidence": selector.history[-1][1].clip(0, 1).tolist(),
             "mean_rewards": mean_rewards(records, names),
-            "winner_keys": winner.entry,
+            "winner_keys": storable(winner.entry),
             "method": self.recipe.method,
             "rows": len(self.tasks),
             "cost": cost_of(records),
