@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from itertools import groupby, zip_longest
+from operator import itemgetter
 from typing import Any
 
 from dice.reports import curves, transcripts, verdicts
@@ -22,7 +23,13 @@ _SCORES = {
     "program/failed": "Rollouts whose program failed",
     "program/calls": "Model calls in a rollout",
 }
-_TOTALS = ("calls", "prompt_tokens", "completion_tokens", "truncated", "unread_tool_calls")
+_TOTALS = {
+    "calls": "Calls in training",
+    "prompt_tokens": "Tokens read",
+    "completion_tokens": "Tokens written",
+    "truncated": "Replies cut short",
+    "unread_tool_calls": "Unreadable tool calls",
+}
 _ESTIMATES = {
     "coupling": "Coupling",
     "margin": "Uniqueness margin",
@@ -40,8 +47,8 @@ _TASK_KEYS = (
 )
 _LEARNING = "Judge a run by its reward. The loss need not fall, since each step has new rollouts."
 _SHARED_REWARD = (
-    "These agents share one reward, so it cannot say which of them fails. `dice blame` measures that, by playing "
-    "the program again with other replies."
+    "These agents share one reward, so it cannot say which of them fails. The command “dice blame” measures that, "
+    "by playing the program again with other replies."
 )
 _STABILITY = "Dashed lines are the levels that the DICE paper judges a run by."
 
@@ -78,12 +85,8 @@ def fill(page: Page, run: Run) -> None:
 
     page.heading("The agents")
     is_shared = set(curves.series(run, "program/shared_reward").values()) == {1}
-    curves.draw(
-        page,
-        "What each agent earned and did.",
-        curves.AGENTS if is_shared else (curves.OWN_REWARDS, *curves.AGENTS),
-        [run],
-    )
+    panels = curves.AGENTS if is_shared else (curves.OWN_REWARDS, *curves.AGENTS)
+    curves.draw(page, "What each agent did." if is_shared else "What each agent earned and did.", panels, [run])
     _agents(page, run, is_shared)
     _logged_rollouts(page, run)
     _transcripts(page, run.result.get("transcripts") or {})
@@ -164,17 +167,8 @@ def _agents(page: Page, run: Run, is_shared: bool) -> None:
     keys = [*(run.result.get("after") or {}), *(key for row in run.metrics[:1] for key in row)]
     names = dict.fromkeys(key.split("/")[1] for key in keys if key.startswith("agents/"))
     totals = run.result.get("agents") or {}
-    page.figures_table(
-        [
-            "Agent",
-            "Calls in training",
-            "Tokens read",
-            "Tokens written",
-            "Replies cut short",
-            "Unreadable tool calls",
-        ],
-        [[name, *(own.get(key, 0) for key in _TOTALS)] for name, own in totals.items()],
-    )
+    counts = [[name, *(own.get(key, 0) for key in _TOTALS)] for name, own in totals.items()]
+    page.figures_table(["Agent", *_TOTALS.values()], counts)
     rows = [
         [name, *(None if is_shared else score(run, moment, f"agents/{name}/reward") for moment in _MOMENTS)]
         + [_last(run, f"agents/{name}/{key}") for key in ("mixer_weight", "effective_alpha", "kl")]
@@ -187,28 +181,26 @@ def _agents(page: Page, run: Run, is_shared: bool) -> None:
 
 
 def _logged_rollouts(page: Page, run: Run) -> None:
+    """From the first, the middle and the last step that was logged."""
     logs = run.folder.rollout_logs()
     page.heading("A good and a bad rollout of one row")
     for path in dict.fromkeys([*logs[:1], *logs[len(logs) // 2 :][:1], *logs[-1:]]):
-        scored = [rollout for rollout in read_log(path) if rollout["reward"] is not None]
-        for rollout in scored[:1]:
+        rollouts = read_log(path)
+        for rollout in rollouts:
             check_version(rollout.get("format_version"), path)
-        groups = [
-            sorted(own, key=lambda each: each["reward"]) for _, own in groupby(scored, lambda each: each["group"])
-        ]
+        scored = [rollout for rollout in rollouts if rollout["reward"] is not None]
+        groups = [sorted(own, key=itemgetter("reward")) for _, own in groupby(scored, itemgetter("group"))]
         if not groups:
             continue
         group = max(groups, key=lambda own: own[-1]["reward"] - own[0]["reward"])
         best, worst = group[-1], group[0]
-        shown = (
-            {"The better": best, "The worse": worst} if best["reward"] > worst["reward"] else {"One of them": best}
-        )
-        rewards = " and ".join(number(rollout["reward"]) for rollout in shown.values())
-        title = f"Step {best['step']:,}: " + (
-            f"rewards {rewards}" if len(shown) > 1 else f"all have the reward {rewards}"
-        )
-        columns = {name: transcripts.timeline(rollout) for name, rollout in shown.items()}
-        page.side_by_side(title, transcripts.row_of(best), columns, is_open=path == logs[-1])
+        if best["reward"] > worst["reward"]:
+            title = f"rewards {number(best['reward'])} and {number(worst['reward'])}"
+            columns = {"The better": transcripts.timeline(best), "The worse": transcripts.timeline(worst)}
+        else:
+            title = f"reward {number(best['reward'])}, and no row's logged rollouts differ in reward"
+            columns = {"One of them": transcripts.timeline(best)}
+        page.side_by_side(f"Step {best['step']:,}: {title}", transcripts.row_of(best), columns, path == logs[-1])
 
 
 def _last(run: Run, key: str) -> float | None:

@@ -52,7 +52,10 @@ def play(episode: Record) -> Lines:
 def row_of(rollout: Record) -> Lines:
     for column, value in rollout["row"].items():
         is_chat = isinstance(value, list) and all(isinstance(each, dict) and "role" in each for each in value)
-        yield column, _chat(value) if is_chat else value if isinstance(value, str) else json.dumps(value)
+        yield (
+            column,
+            _chat(value) if is_chat else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False),
+        )
 
 
 def timeline(rollout: Record) -> Iterator[tuple[str, str | None]]:
@@ -61,14 +64,16 @@ def timeline(rollout: Record) -> Iterator[tuple[str, str | None]]:
     for index, call in enumerate(rollout["calls"][:_CALLS_SHOWN], 1):
         chat = [_chat([message]) for message in call["messages"]]
         known = len(chat) - len(_after(chat, seen.get(call["agent"], [])))
-        yield f"{index}. {call['agent']}: {_facts(call)}", None
+        yield f"{index}. {call['agent']}: {_facts(call, rollout['reward'])}", None
         yield from sent(call, known)
         yield from replied(call["reply"])
         seen[call["agent"]] = [*chat, _chat([call["reply"]])]
     if len(rollout["calls"]) > _CALLS_SHOWN:
         yield f"{counted(len(rollout['calls']) - _CALLS_SHOWN, 'more call')} …", None
-    yield "The end", None
-    yield from ((key, rollout[key]) for key in ("answer", "failure") if rollout.get(key))
+    yield "The end" + " (the log holds only a part of this long rollout)" * ("is_shortened" in rollout), None
+    # A row's own `answer` is the expected one, and stands on the same page.
+    endings = {"outcome": rollout.get("answer"), "failure": rollout.get("failure")}
+    yield from ((name, text) for name, text in endings.items() if text)
     yield "reward", number(rollout["reward"])
 
 
@@ -87,11 +92,12 @@ def replied(reply: Record) -> Lines:
     yield "reply", _content(reply)
 
 
-def _facts(call: Record) -> str:
-    facts = [f"read {call['prompt_tokens']:,} tokens, wrote {call['completion_tokens']:,}"]
+def _facts(call: Record, reward: float | None) -> str:
+    """Its credit is news only where that is not the rollout's `reward`."""
+    facts = [f"{counted(call['prompt_tokens'], 'token')} in, {call['completion_tokens']:,} out"]
     facts += ["cut short"] * (call["finish_reason"] == "length")
     facts += ["unreadable tool call"] * bool(call.get("unread_tool_calls"))
-    facts += [f"credit {number(call['credit'])}"] if call.get("credit") is not None else []
+    facts += [f"credit {number(call['credit'])}"] if call.get("credit") not in (None, reward) else []
     return ", ".join(facts)
 
 

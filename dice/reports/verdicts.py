@@ -92,10 +92,12 @@ def alarms(run: Run) -> str:
 
 def idle_agents(run: Run) -> str:
     idle = [name for name, own in (run.result.get("agents") or {}).items() if not own["calls"]]
-    mend = "Check its name against those that the program gives, and its `match`."
-    return " ".join(
-        f"The agent '{name}' was never called, so it learnt nothing." for name in idle
-    ) + f" {mend}" * bool(idle)
+    if not idle:
+        return ""
+    return (
+        f"No rollout called {' or '.join(map(repr, idle))}. An agent that is never called learns nothing: compare "
+        "its name, or its match, with what the program sends."
+    )
 
 
 def failures(run: Run) -> str:

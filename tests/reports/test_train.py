@@ -49,11 +49,13 @@ def test_a_real_run_in_a_browser():
     result = json.loads(Path("out/result.json").read_text())
     episode = {"prompt": "a", "reward": 1, "steps": [{"outcome": "b", "turns": [{"agent": "x", "text": MARKUP}]}]}
     write_record(Path("out/result.json"), {**result, "transcripts": {"after": [episode]}})
+    RunFolder("out").log({"step": 4, "agreement": 0.5})  # it was 0 throughout, and so would not be drawn
     with opened(write_report("out")) as page:
         opening = page.inner_text("h1 + .subject + .answer")
         assert f"from {result['before']['accuracy']:.3f} to {result['after']['accuracy']:.3f}" in opening
         assert "KL to the reference" in opening and f"wrote {result['completion_tokens']:,}" in opening
-        assert MARKUP in page.inner_text("details[open]") and "agent_1" in page.inner_text("body")
+        assert MARKUP in page.inner_text("h2:text('Before and after') + details[open]")
+        assert "agent_1" in page.inner_text("body")
     assert all(
         label in figures("out/report.html")
         for label in ("alarm, 0.3", "alarm, 0.05", "agent_1", "agree", "Loss", "Gradient norm")
@@ -124,7 +126,7 @@ def test_a_programs_run(monkeypatch):
         ("solver", chat("sum?", "draft", "again"), "2"),
     ]
     steps = [{"turns": [{"agent": agent, "prompt": prompt, "text": text}]} for agent, prompt, text in turns]
-    rows = [{"reward": i % 2, "program/failed": 0.5 * (i >= 16), "program/calls": 3} for i in range(20)]
+    rows = [{"reward": i % 2, "program/failed": 0.5 * (i >= 16), "program/calls": 3 + i % 2} for i in range(20)]
     config = {
         "model": "org/base",
         "agents": [{"model": {"url": "u", "model": "big"}}],
