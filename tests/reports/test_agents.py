@@ -65,7 +65,7 @@ def test_equal_rewards_and_a_log_of_a_later_release():
 def test_a_timeline_shows_only_what_is_new_to_each_agent():
     calls = [
         call("solver", "sum?", "3", credit=1.0, tools=[{"function": {"name": "add"}}]),
-        call("checker", "sum?", "no", finish_reason="length", unread_tool_calls=["{"]),
+        call("checker", "sum?", "no", finish_reason="length", unread_tool_calls=1),
         call("solver", "sum?", "3", "again", "4", credit=0.25),
     ]
     assert list(transcripts.timeline({"calls": calls, "reward": 1.0, "answer": "4"})) == [

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from transformers import TrainerCallback
 
-from dice.trainers import DAPOTrainer, DicePCTrainer
-from tests import programs, training
+from dice.trainers import DAPOTrainer, DiceFTConfig, DiceFTTrainer, DicePCTrainer
+from tests import programs, scripted, training
 
 pytestmark = pytest.mark.layers(1)
 
@@ -171,3 +171,22 @@ def test_a_run_of_an_earlier_release_gets_no_partial_totals(caplog):
     programs.trainer(first_only, training.letters, max_steps=3, **SMALL).train(resume_from_checkpoint=True)
     assert "agents" not in result() and result()["steps"] == 3
     assert "never called" not in caplog.text + Path("out/report.html").read_text()
+
+
+def test_unreadable_tool_calls_are_counted_for_their_agent():
+    broken = '<tool_call>{"name": "add", "arguments": {'
+    text = scripted.tokenizer(pieces=[broken])
+    tools = [{"type": "function", "function": {"name": "add", "parameters": {"type": "object"}}}]
+
+    async def program(row, client):
+        await programs.say(client, "solver", "a", tools=tools)
+        await programs.say(client, "checker", "a")  # it was offered no tool, so the same reply is plain text
+        return 0.0
+
+    args = DiceFTConfig(**training.SMALL | SMALL | {"agents": programs.AGENTS, "max_steps": 1, "kl_budget": None})
+    model = scripted.model(text, ["<|assistant|>", broken])
+    DiceFTTrainer(model, None, args, training.ROWS, processing_class=text, program=program).train()
+    [metrics], names = training.metrics(), ("solver", "checker")
+    assert [metrics[f"agents/{name}/unread_tool_calls"] for name in names] == [1, 0]
+    assert [result()["agents"][name]["unread_tool_calls"] for name in names] == [6, 0]
+    assert ["unread_tool_calls" in call for call in logged()[1][0]["calls"]] == [True, False]
