@@ -90,9 +90,7 @@ def notes(result: Result) -> list[str]:
             f"its agents sampling, as in training, the team's reward is {shown(forks['reward'])}."
         )
         if skipped := forks["rollouts"] - forks["used"]:
-            lines.append(
-                f"{counted(skipped, 'more rollout')} could not be used, with no reward or no exact replay."
-            )
+            lines.append(f"{counted(skipped, 'more rollout')} had no reward, or could not be replayed.")
     if swaps:
         lines.append(
             f"Stand-ins were tried on {counted(swaps['rows'], 'row')}. Answering as it does when it is served, the "

@@ -1,6 +1,6 @@
 """How often `dice blame` names a planted weak agent, and how often it names nobody where all are alike.
 
-Each agent is a tiny model that says one word: one of eight that count as right, or one of eight slips.
+Each agent is a tiny model that says one word: one that counts as right, or a slip.
 """
 
 import argparse
@@ -8,6 +8,7 @@ import asyncio
 import logging
 import math
 import tempfile
+import zlib
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,7 +16,7 @@ from statistics import fmean
 from typing import Any
 
 import torch
-from credit_programs import CHAT_TEMPLATE, say
+from credit_programs import CHAT_TEMPLATE
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
@@ -24,11 +25,10 @@ from dice.evaluation import blame
 Row = Mapping[str, Any]
 
 WORDS = ["<eos>", "<unk>", "go", *(f"{kind}{i}" for kind in ("right", "slip") for i in range(8))]
-ROWS = [{"prompt": f"task {i}"} for i in range(64)]
 
 
-def save_agent(folder: Path, error_rate: float) -> str:
-    """A model that slips at this rate, whatever it is asked."""
+def save_agent(folder: Path, error_rate: float, wordings: int = 8) -> str:
+    """A model that slips at this rate, whatever it is asked. It has so many `wordings` of either reply."""
     core = Tokenizer(models.WordLevel({word: index for index, word in enumerate(WORDS)}, "<unk>"))
     core.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
     marks = {"eos_token": "<eos>", "pad_token": "<eos>", "unk_token": "<unk>"}
@@ -40,7 +40,9 @@ def save_agent(folder: Path, error_rate: float) -> str:
         "num_attention_heads": 1,
     }
     model = LlamaForCausalLM(LlamaConfig(vocab_size=len(WORDS), eos_token_id=0, bos_token_id=0, **sizes))
-    logits = [-50.0] * 3 + [math.log(1 - error_rate)] * 8 + [math.log(error_rate)] * 8
+    logits = [-50.0] * 3
+    for chance in (1 - error_rate, error_rate):
+        logits += [math.log(chance)] * wordings + [-50.0] * (8 - wordings)
     with torch.no_grad():
         for name, weight in model.named_parameters():
             weight.fill_(float("norm" in name or "embed" in name))
@@ -49,17 +51,25 @@ def save_agent(folder: Path, error_rate: float) -> str:
     return str(folder)
 
 
+async def say(row: Row, client: Any, agent: str, text: str) -> str:
+    """With a seed of its own for each prompt, two prompts share no luck, as on a service that ignores seeds."""
+    seed = zlib.crc32(text.encode()) if row["is_independent"] else None
+    messages = [{"role": "user", "content": text}]
+    reply = await client.chat.completions.create(model=agent, messages=messages, max_tokens=1, seed=seed)
+    return str(reply.choices[0].message.content).strip()
+
+
 async def chain(row: Row, client: Any) -> float:
     """Each of three stages reads the replies before it, and any slip loses the reward."""
     text = row["prompt"]
     for agent in ("first", "second", "third"):
-        text += " " + await say(client, agent, text, 1)
+        text += " " + await say(row, client, agent, text)
     return float("slip" not in text)
 
 
 async def workers(row: Row, client: Any) -> float:
     """Four work side by side, and the reward is the share that is right."""
-    said = await asyncio.gather(*(say(client, agent, row["prompt"], 1) for agent in PROGRAMS["workers"][1]))
+    said = await asyncio.gather(*(say(row, client, agent, row["prompt"]) for agent in PROGRAMS["workers"][1]))
     return fmean("right" in word for word in said)
 
 
@@ -67,12 +77,12 @@ async def loop(row: Row, client: Any, drafts: int = 3) -> float:
     """A checker sends drafts back until it approves one or the last is written. Its slip is a wrong verdict."""
     text = row["prompt"]
     for _ in range(drafts - 1):
-        draft = await say(client, "writer", text, 1)
-        verdict = await say(client, "checker", f"{text} {draft}", 1)
+        draft = await say(row, client, "writer", text)
+        verdict = await say(row, client, "checker", f"{text} {draft}")
         if ("right" in draft) == ("right" in verdict):
             return float("right" in draft)
         text += f" {draft} {verdict}"
-    return float("right" in await say(client, "writer", text, 1))
+    return float("right" in await say(row, client, "writer", text))
 
 
 PROGRAMS: dict[str, tuple[Any, list[str]]] = {
@@ -84,12 +94,11 @@ PROGRAMS: dict[str, tuple[Any, list[str]]] = {
 
 def named(program: str, models: Mapping[str, str], seed: int, options: argparse.Namespace) -> str | None:
     agents = [{"name": name, "model": model} for name, model in models.items()]
-    keys = {"budget": options.budget} if options.budget else {}
+    rows = [{"prompt": f"task {i}", "is_independent": options.independent} for i in range(64)]
+    keys: dict[str, Any] = {"model": agents[0]["model"], "agents": agents, "data": rows, "seed": seed}
+    keys |= {"budget": options.budget} if options.budget else {}
     with tempfile.TemporaryDirectory() as folder:
-        result = blame(
-            program=PROGRAMS[program][0], model=agents[0]["model"], agents=agents, data=ROWS, seed=seed,
-            output_dir=folder, **keys,
-        )  # fmt: skip
+        result = blame(program=PROGRAMS[program][0], output_dir=folder, **keys)
     return result["worst"]
 
 
@@ -100,11 +109,17 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--sound", type=float, default=0.1, help="the error rate of a sound agent")
     parser.add_argument("--weak", type=float, default=0.4, help="the error rate of a weak one")
+    parser.add_argument(
+        "--wordings", type=int, default=8, choices=range(1, 9), help="of a right reply and of a slip"
+    )
+    parser.add_argument("--independent", action="store_true", help="let no two prompts share their luck")
     parser.add_argument("--budget", type=int, help="by default, that of dice blame")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
-        sound, weak = (save_agent(Path(folder, kind), getattr(options, kind)) for kind in ("sound", "weak"))
+        sound, weak = (
+            save_agent(Path(folder, kind), getattr(options, kind), options.wordings) for kind in ("sound", "weak")
+        )
         for program in options.programs:
             names, tally = PROGRAMS[program][1], Counter[tuple[str, str | None]]()
             for seed in range(options.first_seed, options.first_seed + options.runs):

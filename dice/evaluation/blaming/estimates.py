@@ -14,6 +14,7 @@ from dice.runs.journal import Record
 _CONFIDENCE = 0.99  # of each one-sided comparison
 # Where a checker sends drafts back, a writer loses up to twice as much as a checker that errs as often.
 _FACTOR = 2
+_MOST_FOR_CALLS = 2
 _EXAMPLES = 3
 
 
@@ -35,7 +36,7 @@ def effects(rewards: Sequence[Sequence[float]]) -> tuple[float, float, float]:
 
 
 class Forks:
-    """One agent's forks. Each array has a value for each rollout, which stands for all of the agent's calls there."""
+    """One agent's forks. An array has a value for each rollout, which stands for all of the agent's calls."""
 
     def __init__(self, agent: str, rollouts: Sequence[Record]):
         self.rollouts = rollouts
@@ -82,9 +83,13 @@ class Forks:
         return list(examples.values())
 
     def is_worse_than(self, other: "Forks") -> bool:
-        if is_clearly_positive(self.losses - _FACTOR * other.losses):
-            return True
-        return self._errs_more_than(other) and not is_clearly_positive(other.losses - self.losses)
+        """By either sign, as long as the other sign does not point the other way."""
+        return self._looks_worse_than(other) and not other._looks_worse_than(self)
+
+    def _looks_worse_than(self, other: "Forks") -> bool:
+        # An agent that is called more often loses more, without being weaker.
+        busier = min(max(self.calls.sum() / max(other.calls.sum(), 1), 1), _MOST_FOR_CALLS)
+        return is_clearly_positive(self.losses - _FACTOR * busier * other.losses) or self._errs_more_than(other)
 
     def _errs_more_than(self, other: "Forks") -> bool:
         """A score test: the noise is measured around the share that both would have if they were alike."""
@@ -117,7 +122,7 @@ def gain_interval(gains: np.ndarray, rollouts: Sequence[Record]) -> Record:
 
 
 def worst_of(forks: Mapping[str, Forks], taught: Mapping[str, np.ndarray]) -> tuple[str | None, str | None]:
-    """The name, and the figure that shows it. A teacher comes first: it also shows an error that is made every time."""
+    """The name, and the figure that shows it. A teacher comes first, as it also shows a constant error."""
     for name, gains in taught.items():
         margins = [gains - _FACTOR * other for key, other in taught.items() if key != name]
         leads = [gains - other for key, other in taught.items() if key != name]

@@ -21,7 +21,7 @@ SCORED_WORLDS = 2  # a reply is scored in these. The others only help to choose 
 
 
 class _Fork:
-    """The call at `place` of the `base` rollout. It was drawn from its agent's `calls` there, and stands for all."""
+    """The call at `place` of the `base` rollout, which stands for all of its agent's `calls` there."""
 
     def __init__(self, row: Row, seed: int, base: Outcome, place: str, calls: int):
         self.row, self.seed, self.place, self.calls = row, seed, place, calls

@@ -34,9 +34,9 @@ _SAFE_SHARE = 0.7  # of the calls that are left, which a batch is planned to use
 _FEWEST_JUDGED = 8  # rollouts, before a program is taken to be broken
 _CAUSES = {
     "unrepeatable": (
-        "Given the same replies, the program made other calls, so no reply can be tried in another's place. Take the "
-        "time, random numbers and ids out of its prompts, or seed them by the row. A framework's cache has the same "
-        f"effect. {CACHE_OFF}"
+        "Given the same replies, the program made other calls, so no reply can be tried in another's place. Take "
+        "the time, random numbers and ids out of its prompts, or seed them by the row. A framework's cache has the "
+        f"same effect. {CACHE_OFF}"
     ),
     "unscored": "The rollouts have no reward. Let the program return one, or an answer for a `reward` to score.",
 }
@@ -115,7 +115,7 @@ class BlameRunner:
         return sum(batch["calls"] for batch in self.batches if kind in (None, batch["kind"]))
 
     def _check_failures(self) -> None:
-        """A reply that the program cannot use is an agent's fault, so only a program that never works is refused."""
+        """A reply that the program cannot use is an agent's fault. Only a program that never works is refused."""
         has_worked = any(not rollout["failed"] for batch in self.batches for rollout in batch["rollouts"])
         if self.player.first_failure and not (self.player.has_succeeded or has_worked):
             raise UserError(f"Every rollout failed. The first: {self.player.first_failure}")

@@ -37,7 +37,7 @@ class StandIn:
 def swap_rollouts(
     player: Player, stand_ins: Mapping[str, StandIn], rows: Sequence[Row], seeds: Sequence[int]
 ) -> list[Record]:
-    """Each row's reward, and its reward under each swap. An agent that stays gives the same reply to the same call."""
+    """Each row's reward, and that under each swap. An agent that stays gives the same reply to the same call."""
     bases = player.play([Trial(row, seed, explores=False) for row, seed in zip(rows, seeds, strict=True)])
     records: list[Record] = [{"reward": base.reward, "failed": bool(base.failure)} for base in bases]
     wanted, trials = [], []

@@ -1,6 +1,7 @@
 """Trials: runs of a program in which some replies are given, and some agents are played by others."""
 
 import sys
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -90,6 +91,7 @@ class _TrialRun(Replay):
         self.player, self.trial = player, trial
         self.requests: dict[str, ChatRequest] = {}
         self.asked_before: dict[str, list[str]] = {}
+        self._drawn = Counter[str]()  # by agent
 
     async def play(self, program: Program, row: Mapping[str, Any]) -> None:
         if self.trial.only_request is None:
@@ -117,7 +119,9 @@ class _TrialRun(Replay):
         sampling = request.sampling(team.settings.answering(None).of(agent.name))
         if self.trial.explores and not sampling.temperature:
             sampling = request.sampling(self.sampling.of(agent.name), keeps_distribution=True)
-        # The usual seed counts only the calls that were drawn, so it would repeat after one from the lineup.
-        seed = derive_seed(self.seed, self._next_place(request)[1])
+        # An agent's nth call has one seed whatever it asks, so that trials share their luck where they can.
+        self._drawn[agent.name] += 1
+        recalled = sum(call.agent == agent.name and call.place in self.lineup for call in self.calls)
+        seed = derive_seed(self.seed, agent.name, recalled + self._drawn[agent.name], repr(request.seed))
         asked = replace(self._agent_request(agent, request, sampling), seed=seed)
         return await make_call(team, self.caller, asked, request, on_text)
