@@ -30,6 +30,7 @@ nav:
       - start/walkthrough.md
       - start/from-trl.md
   - Guides:
+      - guides/improving.md
       - guides/programs.md
       - guides/training.md
       - guides/data.md
@@ -53,6 +54,7 @@ nav:
       - concepts/teams.md
       - concepts/dice-ft.md
       - concepts/credit.md
+      - concepts/blame.md
       - concepts/dice-pc.md
       - concepts/stability.md
       - concepts/games.md

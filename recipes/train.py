@@ -3,6 +3,7 @@
 import sys
 import textwrap
 from argparse import ArgumentParser, Namespace
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ def describe(result: dict[str, Any]) -> str:
             "completion_length": "tokens per answer",
         }
         labels = {key: label for key, label in labels.items() if key in result["after"]}
-        labels |= {key: f"{key.split('/')[1]} reward" for key in result["after"] if key.startswith("agents/")}
+        labels |= {key: f"{key.split('/')[1]} reward" for key in result["after"] if fnmatch(key, "agents/*/reward")}
         labels |= {
             key: key.partition("/")[2]
             for key in result["after"]

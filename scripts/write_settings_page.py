@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from dice.control.settings import AgentAction, Controls
-from dice.engine.settings import EngineSettings, Server, VLLMLaunch
+from dice.engine.settings import EngineSettings, Server, Upstream, VLLMLaunch
 from dice.options import Options, Setting, describe
 from dice.recipes.loading.training import Recipe
-from dice.team.settings import Agent, TeamSettings
+from dice.tasks.programs import Command
+from dice.team.settings import Agent, Match, TeamSettings
 from dice.team.task_keys import Data
 from dice.trainers import CISPOConfig, DAPOConfig, DiceFTConfig, DicePCConfig, GRPOConfig, GSPOConfig, PPOConfig
 from dice.trainers.adapter_config import AdapterConfig
@@ -33,8 +34,8 @@ adapters on the embeddings or the head. Dropout is always off."""
 
 # A heading, its opening words, and the classes whose fields it lists.
 SECTIONS: list[tuple[str, str, list[type[Options]]]] = [
-    ("Recipes only", PEFT, [Recipe, Data]),
-    ("The team", "", [TeamSettings, Agent]),
+    ("Recipes only", PEFT, [Recipe, Data, Command]),
+    ("The team", "", [TeamSettings, Agent, Match, Upstream]),
     ("The run", "", [TrainingConfig]),
     ("Every method that trains adapters", "These apply to all methods but DICE-PC.", [AdapterConfig]),
     ("DICE-FT", "[The method](../concepts/dice-ft.md) gives the reasons.", [DiceFTConfig]),

@@ -28,6 +28,11 @@ def ranked(result: Result) -> list[str]:
     return sorted(losses, key=lambda name: (name != result["worst"], -losses[name]))
 
 
+def losing(result: Result) -> list[str]:
+    """The agents whose loss is clearly above 0."""
+    return [name for name in ranked(result) if ((result["agents"][name]["loss"] or {}).get("low") or 0) > 0]
+
+
 def measured(result: Result) -> list[str]:
     return [key for key in COLUMNS if any(figures[key] for figures in result["agents"].values())]
 
@@ -67,16 +72,15 @@ def verdict(result: Result) -> str:
         )
     if worst:
         loss = shown(agents[worst]["loss"])
-        return f"'{worst}' is the weak agent. Its poor replies lose {loss} of the reward in a rollout."
-    losing = [f"'{name}'" for name in ranked(result) if ((agents[name]["loss"] or {}).get("low") or 0) > 0]
-    if losing:
+        return f"'{worst}' is the weak agent. Its poor replies lower the mean reward by {loss}."
+    if names := [f"'{name}'" for name in losing(result)]:
         return (
-            f"No agent is clearly the weakest. Reward is lost by {', '.join(losing)}. If their figures are far "
+            f"No agent is clearly the weakest. Reward is lost by {', '.join(names)}. If their figures are far "
             f"apart, a larger budget may settle it: go on with resume=true budget={4 * result['budget']}."
         )
     has_teacher = "teacher_gain" in measured(result)
     advice = "" if has_teacher else " An error that is made every time shows only beside a `teacher`."
-    return f"No agent is clearly the weakest, and none was seen to lose reward by a poor reply.{advice}"
+    return f"No agent is clearly the weakest, and none clearly loses reward by poor replies.{advice}"
 
 
 def notes(result: Result) -> list[str]:
@@ -86,8 +90,8 @@ def notes(result: Result) -> list[str]:
         lines.append(f"The agents' own replies were not compared. {forks['obstacle']}")
     else:
         lines.append(
-            f"Replies were compared in {counted(forks['used'], 'rollout')} on {counted(forks['rows'], 'row')}. With "
-            f"its agents sampling, as in training, the team's reward is {shown(forks['reward'])}."
+            f"Replies were compared in {counted(forks['used'], 'rollout')} on {counted(forks['rows'], 'row')}. "
+            f"With its agents sampling, as in training, the team's reward is {shown(forks['reward'])}."
         )
         if skipped := forks["rollouts"] - forks["used"]:
             lines.append(f"{counted(skipped, 'more rollout')} had no reward, or could not be replayed.")

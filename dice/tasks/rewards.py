@@ -31,7 +31,7 @@ class Submission:
     exchange: Sequence[Mapping[str, Any]] = ()  # with tools: the calls, their outputs and the last reply
     group: int | None = None  # equal for the rollouts of one prompt. Without it, equal rows are one group
     environment: Any = None  # the instance of an `environment_factory` that the agent worked in
-    calls: Sequence[Mapping[str, Any]] | None = None  # all those of its rollout, if a program made them
+    calls: Callable[[], list[dict[str, Any]]] = list  # gives the records of all those of its rollout
 
     @property
     def messages(self) -> list[dict[str, Any]]:
@@ -49,6 +49,7 @@ class Rewards:
         self.funcs, self.weights = list(funcs), np.array(weights or [1.0] * len(funcs))
         names = [_name(func) for func in funcs]
         self.names = [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
+        self._reads_calls = any("calls" in inspect.signature(func).parameters for func in funcs)
         self.trainer_state: Any = None
         self.logged: dict[str, list[float]] = defaultdict(list)  # what the functions gave to `log_metric`
         self.table: list[dict[str, Any]] = []  # the completions, with the columns that were given to `log_extra`
@@ -107,7 +108,7 @@ class Rewards:
             "team_completions": [list(s.team_completions) for s in submissions],
             "team_answer": [s.team_answer for s in submissions],
             "exchange": [s.messages for s in submissions],
-            **({"calls": [s.calls for s in submissions]} if any(s.calls is not None for s in submissions) else {}),
+            **({"calls": [s.calls() for s in submissions]} if self._reads_calls else {}),
             **{column: [s.row.get(column) for s in submissions] for column in columns},
             "prompts": [s.row["prompt"] for s in submissions],
             "completions": [s.text if isinstance(s.row["prompt"], str) else s.messages for s in submissions],

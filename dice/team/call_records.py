@@ -1,6 +1,7 @@
 """A rollout and its calls as plain data, for the log, for reward functions and for pages."""
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 from dice.team.episode import Call, Episode
@@ -15,6 +16,10 @@ def rollout_record(episode: Episode) -> dict[str, Any]:
         "metrics": episode.metrics,
         "calls": [{**call_record(call), "reward": call.reward, "credit": call.credit} for call in episode.calls],
     }
+
+
+def records_for_rewards(calls: Iterable[Call]) -> list[dict[str, Any]]:
+    return [{**call_record(call), "id": call.id} for call in calls]
 
 
 def call_record(call: Call) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def _without_training(keys: dict[str, Any], overrides: Sequence[str]) -> dict[st
     training = set(keys_of(Recipe, *map(config_of, METHODS))) - set(keys_of(BlameRecipe, SharedKeys, TeamSettings))
     dropped = (training | {"output_dir", "resume", "overwrite"}) - typed
     if keys.get("judge") not in (None, "reward") and not keys.get("reward"):
-        dropped.remove("judge")  # it is refused, or exact_match would stand in for it unasked
+        dropped.discard("judge")  # it is refused, or exact_match would stand in for it unasked
     kept: dict[str, Any] = {"answer_temperature": 0.0} if "temperature" in keys.keys() - typed else {}
     kept |= {key: value for key, value in keys.items() if key not in dropped}
     if isinstance(model := kept.get("model"), str) and is_team(model):
@@ -66,7 +66,7 @@ def describe(result: dict[str, Any]) -> str:
 
 def _example(result: dict[str, Any]) -> str:
     name = tables.ranked(result)[0]
-    if not (examples := result["agents"][name]["examples"]):
+    if not (examples := result["agents"][name]["examples"]) or name not in tables.losing(result):
         return ""
     lines = [f"A call at which '{name}' lost reward, on row {examples[0]['row'] + 1}:"]
     lines.append(f"  It was sent   {excerpt(list(transcripts.sent(examples[0]))[-1][1], 200)}")

@@ -16,7 +16,6 @@ from statistics import fmean
 from typing import Any
 
 import torch
-from credit_programs import CHAT_TEMPLATE
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
@@ -24,6 +23,7 @@ from dice.evaluation import blame
 
 Row = Mapping[str, Any]
 
+CHAT_TEMPLATE = "{% for message in messages %}{{ message.content }} {% endfor %}go"
 WORDS = ["<eos>", "<unk>", "go", *(f"{kind}{i}" for kind in ("right", "slip") for i in range(8))]
 
 

@@ -50,12 +50,18 @@ class Forks:
         if not self.rollouts:
             return {**dict.fromkeys(["calls", "varied", "dependence", "loss", "poor_replies"]), "examples": []}
         varied = [fork["distinct"] > 1 for fork in self.forks if fork["calls"]]
-        variance = mean_interval(self.variances)._asdict()
+        variance, loss = (mean_interval(values)._asdict() for values in (self.variances, self.losses))
+        if any(varied) and not self.losses.any():  # by the rule of three, since all zeros give no width
+            share, spread = (
+                min(3 / len(varied), 1) * self.calls.mean(),
+                np.ptp([r["reward"] for r in self.rollouts]),
+            )
+            loss["high"], variance["high"] = float(share * (spread or 1)), float(share * (spread or 1) ** 2 / 4)
         return {
             "calls": float(self.calls.mean()),
             "varied": fmean(varied) if varied else None,
             "dependence": {key: math.sqrt(max(value, 0)) for key, value in variance.items()},
-            "loss": mean_interval(self.losses)._asdict(),
+            "loss": loss,
             "poor_replies": self._poor_replies(),
             "examples": self._examples(),
         }

@@ -6,6 +6,7 @@ A *world* is one draw of the luck that follows: a reply for every later call tha
 import math
 import random
 from collections.abc import Sequence
+from dataclasses import replace
 
 from dice.data.stream import Row
 from dice.evaluation.blaming.trials import Outcome, Player, Trial
@@ -36,7 +37,8 @@ class _Fork:
 
     def add(self, reply: Reply) -> None:
         self.said.append(said_in(reply))
-        self.replies.setdefault(self.said[-1], reply)
+        calls = [replace(call, place=self.place) for call in reply.calls]  # it was drawn as if asked the first time
+        self.replies.setdefault(self.said[-1], Reply(reply.answer, calls))
 
     def trial(self, said: str, world: int) -> Trial:
         lineup = self.worlds[world] | {self.place: self.replies[said]}

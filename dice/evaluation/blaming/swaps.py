@@ -13,7 +13,7 @@ from dice.runs.folder import RunFolder
 from dice.runs.journal import Record
 from dice.team.roster import Roster, with_adapters
 from dice.team.settings import TeamSettings
-from dice.team.storage.saved import SavedTeam, is_team, read_team, run_of
+from dice.team.storage.saved import STORED_MODEL, SavedTeam, is_team, read_team, run_of
 
 logger = logging.getLogger(__name__)
 
@@ -65,18 +65,27 @@ def start_of(team: Roster, saved: SavedTeam) -> StandIn | None:
     if not names:
         return None
     try:
-        return StandIn(with_adapters(team, _warm_starts(config) if is_training_run else {}), names)
+        return StandIn(with_adapters(team, _warm_starts(config, saved) if is_training_run else {}), names)
     except UserError as error:
         logger.warning("What training gained is left out, as its start cannot be loaded. (%s)", first_line(error))
         return None
 
 
-def _warm_starts(config: Record) -> dict[str, str | Path]:
+def _warm_starts(config: Record, saved: SavedTeam) -> dict[str, str | Path]:
     """The adapters that a run's agents began with: their own, or those of the team that was its `model`."""
     agents = TeamSettings(agents=config.get("agents") or []).agents
     starts: dict[str, str | Path] = {agent.name: agent.adapter for agent in agents if agent.adapter}
-    model = config.get("model")
-    if isinstance(model, str) and is_team(model):
+    model = str(config.get("model") or "")
+    if model and is_team(model):
         earlier = read_team(model)
         starts |= {name: earlier.folder / "agents" / owner.name for name, owner in earlier.owners.items()}
+    elif model and not (Path(model).expanduser().is_dir() or _names_base(model, saved)):
+        raise UserError(f"The run began with {model}, which is not found from this folder.")
     return starts
+
+
+def _names_base(model: str, saved: SavedTeam) -> bool:
+    """Whether it stands for the base model, which the team can load wherever that name leads now."""
+    names = [str(saved.record["base_model"]), str(saved.origin.get("made_from")), STORED_MODEL]
+    is_adapter = bool(saved.origin.get("start"))
+    return is_adapter or Path(model.partition("@")[0]).name in [Path(name).name for name in names]

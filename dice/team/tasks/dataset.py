@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from dice.tasks.answers import grouping_for
 from dice.tasks.rewards import Rewards, Submission
 from dice.team.aggregation import concatenation
+from dice.team.call_records import records_for_rewards
 from dice.team.episode import Episode, Step
 from dice.team.prompts import Scene, scene_of, task_of
 from dice.team.roster import Roster
@@ -72,6 +74,7 @@ class DatasetTask(SceneTask):
 
 def _submissions(row: Mapping[str, Any], step: Step, group: int | None, is_in_parts: bool) -> list[Submission]:
     texts = [turn.completion.text for turn in step.turns]
+    calls = partial(records_for_rewards, [call for turn in step.turns for call in turn.calls])
     submissions = [
         Submission(
             {**row, "prompt": turn.workspace.prompt} if turn.workspace else row,
@@ -83,9 +86,10 @@ def _submissions(row: Mapping[str, Any], step: Step, group: int | None, is_in_pa
             turn.exchange,
             group,
             turn.workspace and turn.workspace.instance,
+            calls,
         )
         for turn in step.turns
     ]
     if not is_in_parts and step.outcome not in texts:
-        submissions.append(Submission(row, step.outcome, (), None, texts, step.outcome, group=group))
+        submissions.append(Submission(row, step.outcome, (), None, texts, step.outcome, group=group, calls=calls))
     return submissions

@@ -5,6 +5,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -16,7 +17,7 @@ from dice.errors import PromptTooLongError, UserError, about
 from dice.seeds import derive_seed
 from dice.tasks.programs import Command, ProgramLike, load_program
 from dice.tasks.rewards import Rewards, Submission
-from dice.team.call_records import call_record
+from dice.team.call_records import records_for_rewards
 from dice.team.episode import Call, Episode, Step, Turn
 from dice.team.roster import Roster
 from dice.team.settings import TeamSampling, TeamSettings
@@ -168,7 +169,7 @@ class ProgramTask(Task):
                 _reward(episode.steps[0], dict.fromkeys(names, math.nan))
             return
         with about("The program returned text, which is for the reward functions"):
-            self.rewards.check_columns([*episodes[0].row, "calls"])
+            self.rewards.check_columns(list(episodes[0].row))
         table = self.rewards.score(list(map(_submission, episodes)))
         for episode, scores, total in zip(
             episodes, table.tolist(), self.rewards.total(table).tolist(), strict=True
@@ -230,5 +231,5 @@ def _submission(episode: Episode) -> Submission:
     tokens = next((each.span.tokens for each in said if step.outcome in (each.text, each.parts[1])), ())
     row = {**episode.row, "prompt": episode.row.get("prompt") or step.context}
     texts = [turn.completion.text for turn in step.turns]
-    calls = [{**call_record(call), "id": call.id} for call in episode.calls]
+    calls = partial(records_for_rewards, episode.calls)
     return Submission(row, step.outcome, tokens, None, texts, step.outcome, group=episode.group, calls=calls)

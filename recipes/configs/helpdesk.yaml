@@ -1,0 +1,16 @@
+# A help desk of three agents, with a search tool and a checker. Begin with: dice blame helpdesk
+model: HuggingFaceTB/SmolLM2-135M-Instruct
+program: ../data/helpdesk.py:answer
+agents:
+  - {name: searcher, match: {system: You search}}
+  - {name: writer, match: {system: You answer}}
+  - {name: checker, match: {system: You check}}
+
+data:
+  train: ../data/helpdesk_train.csv
+  eval: ../data/helpdesk_eval.csv
+
+max_steps: 16
+prompts_per_step: 4
+num_generations: 8
+learning_rate: 1e-3
