@@ -12,7 +12,7 @@ from dice import Team
 from dice.chat.protocol import ChatRequest
 from dice.recipes.cli import main
 from dice.runs.keys import RunKeys
-from tests import browser
+from tests import browser, scripted
 from tests.pages import blocks, quoted
 from tests.serve_command import while_serving
 
@@ -57,6 +57,43 @@ def test_the_worked_example(tiny_folder, caplog, blank_plots):
     assert main(["report", *map(str, Path("runs").iterdir())]) == 0
     with browser.opened("comparison.html") as page:
         assert page.locator(".answer").count() == 4  # the two training runs share one
+
+
+def odd_length(completions, **_):
+    """A random model never gives a right answer, and would have nothing to learn from."""
+    return [len(text.encode()) % 2 for text in completions]
+
+
+def test_the_guide_from_blame_to_serving(caplog, capsys, monkeypatch):
+    text = scripted.tokenizer()
+    for part in (text, scripted.random_model(text)):
+        part.save_pretrained("tiny")
+    copy, *steps, serve = (shlex.split(block)[1:] for block in blocks("guides/improving.md", "sh"))
+    assert main(copy) == 0 and blocks("guides/improving.md", "yaml")[0] in Path("helpdesk.yaml").read_text()
+    for part in ("train", "eval"):
+        path = Path(f"helpdesk_{part}.csv")
+        path.write_text("".join(path.read_text().splitlines(keepends=True)[:3]))
+    shorter = {"blame": ["budget=100"], "train": ["max_steps=1", "prompts_per_step=2", "num_generations=4"]}
+    results = []
+    for step in steps:
+        task = ["model=tiny", "reward=tests.test_walkthrough:odd_length"] * ("helpdesk.yaml" in step)
+        capsys.readouterr()
+        assert main([*step, *task, *shorter.get(step[0], []), "--json"]) == 0
+        results.append(json.loads(capsys.readouterr().out))
+    untrained, trained, scored, blamed = results
+    assert list(untrained["agents"]) == ["searcher", "writer", "checker"]
+    assert all(agent["calls"] >= 8 for agent in trained["agents"].values()) and len(scored["policies"]) == 3
+    assert all(agent["training_gain"] and not untrained["agents"][name]["training_gain"]
+               for name, agent in blamed["agents"].items())  # fmt: skip
+
+    def run_the_program(url):
+        exec(blocks("guides/improving.md", "python")[0].replace("http://127.0.0.1:8000/v1", url), names := {})
+        return names["answer"], names["reply"]
+
+    monkeypatch.syspath_prepend(".")
+    program, reply = while_serving(serve[1:], run_the_program, caplog)
+    [episode] = Team.from_pretrained("runs/helpdesk").run(program, "What is the price of the Jade desk?")
+    assert reply == episode.answer
 
 
 def test_the_serving_example(tiny_folder, caplog, capsys):

@@ -79,6 +79,9 @@ def read_policies(
     entries = _at_each_point(
         [_named(each, number, for_eval, listed) for number, each in enumerate(listed, 1)], grid
     )
+    if shared.get("program") and all(_is_only_direct(shared | entry, entry) for entry in entries):
+        # The program can only be meant for these, and in earlier releases it called their one agent by this name.
+        entries = [entry | {"agents": [{"name": "model"}]} for entry in entries]
     reader = PolicyReader({entry["name"]: entry for entry in entries}, shared, task or {}, is_game, for_eval)
     distinct: dict[int | str, Policy] = {}
     for number, policy in enumerate(map(reader.read, entries)):
@@ -193,6 +196,10 @@ class PolicyReader:
         if len(policy.settings.members) < count:
             raise UserError(f"There are {count} seats, and '{name}' has fewer agents. Seat i is its agent i.")
         return policy
+
+
+def _is_only_direct(keys: Entry, own: Entry) -> bool:
+    return keys.get("baseline") == "direct" and not (keys.keys() & {*_CAST, "team"} or "program" in own)
 
 
 def program_of(shared: Entry, entry: Entry) -> tuple[Any, Entry]:

@@ -1,6 +1,6 @@
 # A help desk of three agents, with a search tool and a checker. Begin with: dice blame helpdesk
 model: HuggingFaceTB/SmolLM2-135M-Instruct
-program: ../data/helpdesk.py:answer
+program: ../data/helpdesk.py:answer  # it searches ../data/helpdesk_articles.txt
 agents:
   - {name: searcher, match: {system: You search}}
   - {name: writer, match: {system: You answer}}

@@ -128,7 +128,9 @@ def test_two_broken_agents_gain_only_together(models):
 @pytest.mark.plots
 def test_hosted_agents_from_the_command_line(stand_in, capsys):
     def rule(body):
-        is_slip = body["model"] == "weak" and random.Random(body.get("seed") or str(body["messages"])).random() < 0.5
+        is_slip = (
+            body["model"] == "weak" and random.Random(body.get("seed") or str(body["messages"])).random() < 0.5
+        )
         message = {"role": "assistant", "content": f"slip {MARKUP}" if is_slip else "right"}
         return 200, {"choices": [{"index": 0, "message": message, "finish_reason": "stop"}]}
 

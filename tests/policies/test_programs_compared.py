@@ -104,9 +104,19 @@ def test_mistakes_are_refused_before_any_call(policy, words, keys, stand_in):
 
 
 def test_a_baseline_that_once_ran_the_program_cannot_go_on_without_it():
-    shared = {"model": "any"}
+    shared = {"model": "any", "agents": AGENTS}
     [alone], [beside] = (read_policies(["direct"], {}, each) for each in (shared, shared | {"program": "a.py:b"}))
     assert alone.fingerprint() != beside.fingerprint()  # earlier releases stored the first in either case
+
+
+def test_a_program_with_no_other_agents_is_still_run_by_direct(keys):
+    """As in earlier releases, where it calls the baseline's one agent, `model`."""
+    Path("lone.py").write_text(CODE.replace('"adder"', '"model"'))
+    del keys["agents"]
+    [direct] = evaluate(["direct"], **keys | {"program": "lone.py:twice"})["policies"]
+    assert direct["accuracy"]["mean"] == 1
+    [alone], [beside] = (read_policies(["direct"], {}, {"model": "any", "program": p}) for p in (None, "a.py:b"))
+    assert alone.fingerprint() == beside.fingerprint()
 
 
 def test_select_answers_each_row_once_unless_a_program_samples(keys, stand_in):

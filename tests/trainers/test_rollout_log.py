@@ -190,3 +190,19 @@ def test_unreadable_tool_calls_are_counted_for_their_agent():
     assert [metrics[f"agents/{name}/unread_tool_calls"] for name in names] == [1, 0]
     assert [result()["agents"][name]["unread_tool_calls"] for name in names] == [6, 0]
     assert ["unread_tool_calls" in call for call in logged()[1][0]["calls"]] == [True, False]
+
+
+def test_a_datasets_reward_can_ask_for_the_calls_of_its_rollout():
+    seen = []
+
+    def reward(completions, calls, team_completions):
+        seen.extend(zip(calls, team_completions, strict=True))
+        return training.letters(completions)
+
+    training.trainer(reward, max_steps=1).train()
+    assert len(seen) >= 32  # a reading of stability scores answers again
+    for calls, texts in seen:
+        assert [(call["agent"], call["reply"]["content"]) for call in calls] == [
+            ("agent_0", texts[0]),
+            ("agent_1", texts[1]),
+        ]

@@ -57,9 +57,9 @@ class BlameRunner:
         if saved and (start := start_of(teams["team"], saved)):
             stand_ins["start"] = start
         task = ProgramTask(program, rewards, judges_failures=True)
-        self.player = Player(teams["team"], task, calls_left=self.budget - self._spent())
 
-        with tqdm(total=self.budget, initial=self._spent(), unit="call", mininterval=2, disable=None) as self._bar:
+        with tqdm(total=self.budget, initial=self._spent(), unit="call", mininterval=2, disable=None) as bar:
+            self.player = Player(teams["team"], task, self.budget - self._spent(), on_calls=bar.update)
             if stand_ins:
                 self._measure("swaps", partial(swap_rollouts, self.player, stand_ins), most=len(self.rows))
             self._measure("forks", partial(fork_rollouts, self.player), most=math.inf)
@@ -106,7 +106,6 @@ class BlameRunner:
     def _keep(self, batch: Record) -> None:
         self.journal.append([batch])
         self.batches.append(json.loads(to_json(batch)))  # as a resumed run will read it
-        self._bar.update(batch["calls"])
 
     def _rollouts(self, kind: str) -> list[Record]:
         return [rollout for batch in self.batches if batch["kind"] == kind for rollout in batch["rollouts"]]

@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -53,8 +53,8 @@ class Outcome:
 class Player:
     """Plays trials side by side, and counts the calls that are not answered from a lineup."""
 
-    def __init__(self, team: Roster, task: ProgramTask, calls_left: int):
-        self.team, self.task, self.calls_left = team, task, calls_left
+    def __init__(self, team: Roster, task: ProgramTask, calls_left: int, on_calls: Callable[[int], object]):
+        self.team, self.task, self.calls_left, self._on_calls = team, task, calls_left, on_calls
         self.has_succeeded = False
         self.first_failure: str | None = None
 
@@ -82,6 +82,7 @@ class Player:
         if calls > self.calls_left:
             raise OutOfBudgetError
         self.calls_left -= calls
+        self._on_calls(calls)
 
 
 class _TrialRun(Replay):
