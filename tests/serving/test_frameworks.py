@@ -17,6 +17,11 @@ from pydantic_ai.models.openai import OpenAIResponsesModel
 from pydantic_ai.providers.openai import OpenAIProvider
 
 from dice import Team
+from dice.evaluation import blame
+from dice.evaluation.blaming.forks import fork_rollouts
+from dice.evaluation.blaming.trials import Player
+from dice.tasks.rewards import Rewards
+from dice.team.tasks.program import ProgramTask
 from tests import programs, scripted, training
 from tests.programs import user
 from tests.serve_command import while_serving
@@ -160,3 +165,16 @@ def test_a_framework_runs_the_tool_that_a_thinking_agent_calls(program):
         assert (episode.failure, episode.answer, len(episode.calls)) == (None, "done", 2)
         *_, said, result = episode.calls[1].prompt
         assert (said["tool_calls"][0]["id"], result["content"]) == (result["tool_call_id"], "42")
+
+    # The ids that a framework makes up must not keep blame from replaying it.
+    player = Player(team, ProgramTask(program, Rewards([training.letters])), 100, on_calls=print)
+    rollouts = fork_rollouts(player, [{"streams": False}, {"streams": True}], [0, 1])
+    assert [each["forks"] for each in rollouts] == [{"adder": {"calls": 2, "distinct": 1}}] * 2
+
+
+@pytest.mark.layers(1)
+@pytest.mark.parametrize("program", [in_agents_sdk, in_pydantic_ai, {"command": COMMAND}])
+def test_blame_finds_the_same_in_every_form_of_a_program(program, tiny_folder):
+    keys = {"model": tiny_folder, "agents": AGENTS, "data": training.ROWS, "max_completion_length": 2, "budget": 45}
+    found, expected = (blame(program=each, reward=training.letters, **keys) for each in (program, in_chat))
+    assert found["forks"]["used"] >= 2 and found["agents"] == expected["agents"]
