@@ -75,8 +75,8 @@ def verdict(result: Result) -> str:
         return f"'{worst}' is the weak agent. Its poor replies lower the mean reward by {loss}."
     if names := [f"'{name}'" for name in losing(result)]:
         return (
-            f"No agent is clearly the weakest. Reward is lost by {', '.join(names)}. If their figures are far "
-            f"apart, a larger budget may settle it: go on with resume=true budget={4 * result['budget']}."
+            f"No agent is clearly the weakest, though reward is lost by {', '.join(names)}. To narrow the "
+            f"intervals, go on with resume=true budget={4 * result['budget']}."
         )
     has_teacher = "teacher_gain" in measured(result)
     advice = "" if has_teacher else " An error that is made every time shows only beside a `teacher`."

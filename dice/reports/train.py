@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from itertools import groupby, zip_longest
 from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 from dice.reports import curves, transcripts, verdicts
@@ -181,26 +182,31 @@ def _agents(page: Page, run: Run, is_shared: bool) -> None:
 
 
 def _logged_rollouts(page: Page, run: Run) -> None:
-    """From the first, the middle and the last step that was logged."""
+    """From the first, the middle and the last step that was logged. The last pair that differs is open."""
     logs = run.folder.rollout_logs()
+    shown = dict.fromkeys([*logs[:1], *logs[len(logs) // 2 :][:1], *logs[-1:]])
+    pairs = list(filter(None, map(_best_and_worst, shown)))
+    telling = [best for best, worst in pairs if best["reward"] > worst["reward"]] or [best for best, _ in pairs]
     page.heading("A good and a bad rollout of one row")
-    for path in dict.fromkeys([*logs[:1], *logs[len(logs) // 2 :][:1], *logs[-1:]]):
-        rollouts = read_log(path)
-        for rollout in rollouts:
-            check_version(rollout.get("format_version"), path)
-        scored = [rollout for rollout in rollouts if rollout["reward"] is not None]
-        groups = [sorted(own, key=itemgetter("reward")) for _, own in groupby(scored, itemgetter("group"))]
-        if not groups:
-            continue
-        group = max(groups, key=lambda own: own[-1]["reward"] - own[0]["reward"])
-        best, worst = group[-1], group[0]
+    for best, worst in pairs:
         if best["reward"] > worst["reward"]:
             title = f"rewards {number(best['reward'])} and {number(worst['reward'])}"
             columns = {"The better": transcripts.timeline(best), "The worse": transcripts.timeline(worst)}
         else:
             title = f"reward {number(best['reward'])}, and no row's logged rollouts differ in reward"
             columns = {"One of them": transcripts.timeline(best)}
-        page.side_by_side(f"Step {best['step']:,}: {title}", transcripts.row_of(best), columns, path == logs[-1])
+        page.side_by_side(f"Step {best['step']:,}: {title}", transcripts.row_of(best), columns, best is telling[-1])
+
+
+def _best_and_worst(log: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """Of the row on which they differ most."""
+    rollouts = read_log(log)
+    for rollout in rollouts:
+        check_version(rollout.get("format_version"), log)
+    scored = [rollout for rollout in rollouts if rollout["reward"] is not None]
+    groups = [sorted(own, key=itemgetter("reward")) for _, own in groupby(scored, itemgetter("group"))]
+    group = max(groups, key=lambda own: own[-1]["reward"] - own[0]["reward"], default=None)
+    return (group[-1], group[0]) if group else None
 
 
 def _last(run: Run, key: str) -> float | None:
