@@ -23,7 +23,7 @@ COMMANDS = {
     "train": ("train", "train a team from a recipe"),
     "check": ("commands.check", "validate a recipe, try its reward, and estimate memory and time"),
     "ask": ("commands.ask", "put a question to a trained team"),
-    "serve": ("commands.serve", "answer OpenAI clients with a team"),
+    "serve": ("commands.serve", "answer OpenAI's and Anthropic's clients with a team"),
     "export": ("commands.export", "save one agent as a merged model"),
     "eval": ("commands.evaluate", "score a trained run, or teams and baselines on a task"),
     "blame": ("commands.blame", "find which of a program's agents loses the reward"),

@@ -125,3 +125,11 @@ def test_a_function_shows_the_settings_that_it_takes():
     assert str(inspect.signature(bake)) == "(cake: str, fan: int = 2, *, degrees: int)"
     assert bake.__doc__ == "Bakes a `cake`.\n\nKeyword Args:\n    degrees: How hot it gets."
     assert list(faults_of("bake", bake)) == ["bake does not explain `fan`"]
+
+
+def test_every_package_is_installed():
+    root = Path(__file__).parents[1]
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = [path.parent for top in ("dice", "trainers", "recipes") for path in (root / top).rglob("__init__.py")]
+    found = {".".join(("dice", *folder.relative_to(root).parts)).replace("dice.dice", "dice") for folder in folders}
+    assert found <= set(listed)

@@ -1,4 +1,4 @@
-# A help desk of three agents, with a search tool and a checker. Begin with: dice blame helpdesk
+# Three agents run a help desk with a search tool and a checker, and one of them fails.
 model: HuggingFaceTB/SmolLM2-135M-Instruct
 program: ../data/helpdesk.py:answer  # it searches ../data/helpdesk_articles.txt
 agents:

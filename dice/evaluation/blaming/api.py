@@ -56,9 +56,9 @@ class BlameRun(PolicyRun):
     recipe: BlameRecipe
 
     def __init__(self, keys: Mapping[str, Any]):
-        super().__init__(keys)
-        if not self.recipe.program or self.keys.get("baseline"):
+        if not keys.get("program") or keys.get("baseline"):
             raise UserError("Blame looks into the calls of a program. Give a `program` (docs/guides/programs.md).")
+        super().__init__(keys)
         if not (self.keys.get("team") or self.keys.get("model")):
             raise UserError("Blame needs the program's agents. Give a saved `team`, or a `model` and `agents`.")
         if not self.recipe.data.train:
