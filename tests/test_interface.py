@@ -5,6 +5,7 @@ import inspect
 import pydoc
 import re
 import runpy
+import tomllib
 from dataclasses import dataclass, fields
 from graphlib import TopologicalSorter
 from importlib import import_module
@@ -128,8 +129,5 @@ def test_a_function_shows_the_settings_that_it_takes():
 
 
 def test_every_package_is_installed():
-    root = Path(__file__).parents[1]
-    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    folders = [path.parent for top in ("dice", "trainers", "recipes") for path in (root / top).rglob("__init__.py")]
-    found = {".".join(("dice", *folder.relative_to(root).parts)).replace("dice.dice", "dice") for folder in folders}
-    assert found <= set(listed)
+    listed = tomllib.loads((DOCS.parent / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert {name for name, path in MODULES.items() if path.name == "__init__.py"} <= set(listed)

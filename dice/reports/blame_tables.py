@@ -10,7 +10,7 @@ Result = Mapping[str, Any]
 
 # Each figure's key, its heading and its meaning.
 COLUMNS = {
-    "loss": ("loses", "the reward that the team would gain if this agent gave the best of four replies"),
+    "loss": ("loses", "the reward that the team would gain if this agent gave the best of six replies"),
     "dependence": (
         "dependence",
         "the standard deviation of the reward that its replies cause, with the others' luck averaged out",

@@ -55,8 +55,8 @@ def test_the_figures_of_a_chain_are_those_of_its_closed_form(models):
     result = look_into(benchmark.chain, models, 2000, first="sound", second="weak", third="sound")
     weak, last = result["agents"]["second"], result["agents"]["third"]
     assert result["worst"] == "second" and 1800 < result["calls"] <= 2000
-    # The others are both right in 0.9² of rollouts, and all four replies slip in 0.5⁴ of forks.
-    assert holds(weak["loss"], 0.81 * (0.5 - 0.5**4)) and holds(last["loss"], 0.45 * (0.1 - 0.1**4))
+    # The others are both right in 0.9² of rollouts, and all six replies slip in 0.5⁶ of forks.
+    assert holds(weak["loss"], 0.81 * (0.5 - 0.5**6)) and holds(last["loss"], 0.45 * (0.1 - 0.1**6))
     assert holds(weak["dependence"], math.sqrt(0.9 * 0.9**2 * 0.25)) and holds(weak["poor_replies"], 0.5)
     for example in weak["examples"]:
         assert example["messages"][0]["content"] == f"{ROWS[example['row']]['prompt']} right0"
@@ -66,7 +66,7 @@ def test_the_figures_of_a_chain_are_those_of_its_closed_form(models):
 def test_parallel_workers_that_are_alike_name_nobody(models):
     result = look_into(benchmark.workers, models, **dict.fromkeys(["north", "east", "south", "west"], "weak"))
     assert result["worst"] is None
-    assert all(holds(figures["loss"], (0.5 - 0.5**4) / 4) for figures in result["agents"].values())
+    assert all(holds(figures["loss"], (0.5 - 0.5**6) / 4) for figures in result["agents"].values())
 
 
 def test_a_weak_checker_is_named_and_not_the_writer_that_it_lets_down(models):
@@ -86,7 +86,7 @@ def test_an_agent_is_not_blamed_for_the_luck_that_follows_it(models):
 
 def test_pure_luck_adds_no_bias():
     chance = np.random.default_rng(0)
-    found = np.array([effects((chance.random((4, 4)) < 0.8) * 1.0) for _ in range(3000)])
+    found = np.array([effects((chance.random((6, 3)) < 0.8) * 1.0) for _ in range(3000)])
     assert (abs(found.mean(0)) < 3 * found.std(0) / math.sqrt(len(found))).all()
     assert effects([[1] * 4, [1] * 4, [1] * 4, [0] * 4]) == pytest.approx((0.25, 0.25, 0.75))
 
@@ -97,7 +97,7 @@ def test_a_call_that_is_asked_twice_is_forked_at_either_place(models):
 
     result = look_into(twice, models, 400, only="weak")
     assert result["forks"]["used"] == result["forks"]["rollouts"]
-    assert holds(result["agents"]["only"]["loss"], 2 * (0.5 - 0.5**4))
+    assert holds(result["agents"]["only"]["loss"], 2 * (0.5 - 0.5**6))
 
 
 def test_a_reply_that_breaks_the_program_counts_against_its_agent(models):

@@ -7,7 +7,6 @@ from statistics import fmean
 import numpy as np
 from scipy.special import stdtrit
 
-from dice.evaluation.blaming.forks import SCORED_WORLDS
 from dice.intervals import difference_interval, is_pass_or_fail, mean_interval
 from dice.runs.journal import Record
 
@@ -15,6 +14,7 @@ _CONFIDENCE = 0.99  # of each one-sided comparison
 # Where a checker sends drafts back, a writer loses up to twice as much as a checker that errs as often.
 _FACTOR = 2
 _MOST_FOR_CALLS = 2
+_LEAST_GAP = 0.1  # between two shares of poor replies. Later luck can shift one by nearly as much
 _EXAMPLES = 3
 
 
@@ -22,17 +22,13 @@ def effects(rewards: Sequence[Sequence[float]]) -> tuple[float, float, float]:
     """Of one fork: the variance that the reply causes, the gain from the best reply, and the drop to the worst.
 
     `rewards` has a row for each reply and a column for each world. A reply is chosen in other worlds than the one
-    in which it is scored, so luck that comes later adds noise to all three figures, but no bias.
+    in which it is scored, so luck alone gives each figure a mean of 0.
     """
     centred = np.array(rewards) - np.mean(rewards, axis=0)
-    found = []
-    for world in range(SCORED_WORLDS):
-        scored, elsewhere = centred[:, world], np.delete(centred, world, axis=1).mean(axis=1)
-        tolerance = 1e-9 * np.abs(centred).max()
-        best, worst = elsewhere >= elsewhere.max() - tolerance, elsewhere <= elsewhere.min() + tolerance
-        found.append((scored @ elsewhere / (len(scored) - 1), scored[best].mean(), -scored[worst].mean()))
-    variance, gain, drop = np.mean(found, axis=0).tolist()
-    return variance, gain, drop
+    scored, elsewhere = centred[:, 0], centred[:, 1:].mean(axis=1)
+    tolerance = 1e-9 * np.abs(centred).max()
+    best, worst = elsewhere >= elsewhere.max() - tolerance, elsewhere <= elsewhere.min() + tolerance
+    return float(scored @ elsewhere) / (len(scored) - 1), float(scored[best].mean()), -float(scored[worst].mean())
 
 
 class Forks:
@@ -104,7 +100,7 @@ class Forks:
             return False
         share = (self.losses.sum() + other.losses.sum()) / (stake + other_stake)
         gaps = (self.losses - share * self.stakes) / stake - (other.losses - share * other.stakes) / other_stake
-        return is_clearly_positive(gaps)
+        return bool(gaps.sum() >= _LEAST_GAP) and is_clearly_positive(gaps)
 
 
 def is_clearly_positive(values: np.ndarray) -> bool:

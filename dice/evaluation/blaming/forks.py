@@ -1,6 +1,7 @@
 """Forks: one call of a rollout gets several replies, and the program goes on from each in the same few worlds.
 
 A *world* is one draw of the luck that follows: a reply for every later call that any of the fork's trials makes.
+The first world is the rollout's own.
 """
 
 import math
@@ -16,16 +17,16 @@ from dice.team.call_records import call_record
 from dice.team.tasks.program_replay import said_in
 from dice.team.tasks.program_run import Reply
 
-REPLIES = 4
-WORLDS = 4
-SCORED_WORLDS = 2  # a reply is scored in these. The others only help to choose it
+REPLIES = 6
+WORLDS = 3  # a reply is scored in the first, and chosen in the others
 
 
 class _Fork:
     """The call at `place` of the `base` rollout, which stands for all of its agent's `calls` there."""
 
     def __init__(self, row: Row, seed: int, base: Outcome, place: str, calls: int):
-        self.row, self.seed, self.place, self.calls = row, seed, place, calls
+        self.row, self.seed, self.place, self.calls = row, derive_seed(seed, place), place, calls
+        self.world_seeds = [seed, *(derive_seed(self.seed, "world", world) for world in range(1, WORLDS))]
         self.request = base.requests[place]
         self.held = {each: base.replies[each] for each in base.asked_before[place] if each in base.replies}
         self.worlds = [dict(base.replies), *(dict(self.held) for _ in range(WORLDS - 1))]
@@ -42,7 +43,7 @@ class _Fork:
 
     def trial(self, said: str, world: int) -> Trial:
         lineup = self.worlds[world] | {self.place: self.replies[said]}
-        return Trial(self.row, derive_seed(self.seed, "world", world), lineup)
+        return Trial(self.row, self.world_seeds[world], lineup)
 
     def note(self, said: str, world: int, outcome: Outcome, has_no_luck: bool) -> None:
         """If the program `has_no_luck` of its own, and no call follows the reply, all worlds end alike."""
@@ -54,10 +55,8 @@ class _Fork:
 
     @property
     def matters(self) -> bool:
-        """If not, no choice among the replies could gain anything in the scored worlds."""
-        if len(self.replies) == 1:
-            return False
-        return any(len({self.rewards[said, world] for said in self.replies}) > 1 for world in range(SCORED_WORLDS))
+        """If not, no choice among the replies could gain anything in the world that scores them."""
+        return len({self.rewards[said, 0] for said in self.replies}) > 1
 
     def record(self) -> Record:
         record: Record = {"calls": self.calls, "distinct": len(self.replies)}
@@ -85,9 +84,8 @@ def fork_rollouts(player: Player, rows: Sequence[Row], seeds: Sequence[int]) -> 
             fork.note(fork.said[0], 0, outcome, has_no_luck)
     forks = [fork for own in by_rollout for fork in own.values()]
     _draw_replies(player, forks)
-    varied = [fork for fork in forks if len(fork.replies) > 1]
-    _go_on(player, varied, range(SCORED_WORLDS), has_no_luck)
-    _go_on(player, [fork for fork in varied if fork.matters], range(SCORED_WORLDS, WORLDS), has_no_luck)
+    _go_on(player, forks, range(1), has_no_luck)
+    _go_on(player, [fork for fork in forks if fork.matters], range(1, WORLDS), has_no_luck)
     return [_record(*each) for each in zip(bases, repeats, by_rollout, strict=True)]
 
 
@@ -97,9 +95,8 @@ def _forks_of(row: Row, seed: int, base: Outcome) -> dict[str, _Fork]:
         places.setdefault(base.replies[place].calls[0].agent, []).append(place)
     forks = {}
     for agent, own in sorted(places.items()):
-        own_seed = derive_seed(seed, agent)
-        place = random.Random(own_seed).choice(own)
-        forks[agent] = _Fork(row, own_seed, base, place, len(own))
+        place = random.Random(derive_seed(seed, agent)).choice(own)
+        forks[agent] = _Fork(row, seed, base, place, len(own))
     return forks
 
 
