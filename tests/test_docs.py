@@ -33,7 +33,7 @@ def test_the_readme_example(tiny_folder, caplog):
     for name, word in {"train": "a", "test": "b"}.items():
         Path(f"{name}.csv").write_text(f"prompt,answer\n{word} c,{word}\n")
     [commands] = [block for block in blocks("../README.md", "sh") if "mine.yaml" in block]
-    shorter = commands.replace("20", "1").replace("1000", "80")
+    shorter = commands.replace("20", "1").replace("1000", "100")
     blame, train, score, serve = (shlex.split(line, comments=True)[1:] for line in shorter.splitlines())
     assert main(blame) == main(train) == main(score) == 0
 

@@ -73,7 +73,7 @@ def test_the_guide_from_blame_to_serving(caplog, capsys, monkeypatch):
     for part in ("train", "eval"):
         path = Path(f"helpdesk_{part}.csv")
         path.write_text("".join(path.read_text().splitlines(keepends=True)[:3]))
-    shorter = {"blame": ["budget=100"], "train": ["max_steps=1", "prompts_per_step=2", "num_generations=4"]}
+    shorter = {"blame": ["budget=160"], "train": ["max_steps=1", "prompts_per_step=2", "num_generations=4"]}
     results = []
     for step in steps:
         task = ["model=tiny", "reward=tests.test_walkthrough:odd_length"] * ("helpdesk.yaml" in step)

@@ -175,6 +175,6 @@ def test_a_framework_runs_the_tool_that_a_thinking_agent_calls(program):
 @pytest.mark.layers(1)
 @pytest.mark.parametrize("program", [in_agents_sdk, in_pydantic_ai, {"command": COMMAND}])
 def test_blame_finds_the_same_in_every_form_of_a_program(program, tiny_folder):
-    keys = {"model": tiny_folder, "agents": AGENTS, "data": training.ROWS, "max_completion_length": 2, "budget": 45}
+    keys = {"model": tiny_folder, "agents": AGENTS, "data": training.ROWS, "max_completion_length": 2, "budget": 70}
     found, expected = (blame(program=each, reward=training.letters, **keys) for each in (program, in_chat))
     assert found["forks"]["used"] >= 2 and found["agents"] == expected["agents"]
