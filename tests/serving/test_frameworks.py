@@ -20,6 +20,7 @@ from dice import Team
 from dice.evaluation import blame
 from dice.evaluation.blaming.forks import fork_rollouts
 from dice.evaluation.blaming.trials import Player
+from dice.tasks.event_loop import start
 from dice.tasks.rewards import Rewards
 from dice.team.tasks.program import ProgramTask
 from tests import programs, scripted, training
@@ -101,14 +102,16 @@ def nothing_leaves_this_machine(monkeypatch):
 def test_five_forms_of_a_program_train_alike_and_then_run_against_the_server(tiny_folder, caplog):
     functions, weights = [in_chat, in_agents_sdk, in_pydantic_ai], []
     settings = {"max_steps": 1, "prompts_per_step": 1, "min_completion_length": 4, "overwrite": True}
-    for program in [*functions, in_anthropic_sdk(anthropic.DefaultAsyncHttpxClient()), {"command": COMMAND}]:
+    connections = anthropic.DefaultAsyncHttpxClient()
+    for program in [*functions, in_anthropic_sdk(connections), {"command": COMMAND}]:
         made = programs.trainer(program, training.letters, model=tiny_folder, agents=AGENTS, **settings)
         before = {name: training.adapter_weights(made, name) for name in ("solver", "checker")}
         made.train()
         weights.append(training.adapter_weights(made))
         assert (training.metrics()[0]["program/calls"], training.metrics()[0]["program/failed"]) == (2, 0)
+    start(connections.aclose()).result()
     assert all(each.equal(weights[0]) for each in weights)
-    assert not any(start.equal(training.adapter_weights(made, name)) for name, start in before.items())
+    assert not any(old.equal(training.adapter_weights(made, name)) for name, old in before.items())
 
     async def in_production(url):
         http, env = anthropic.DefaultAsyncHttpxClient(), {"OPENAI_BASE_URL": url, "OPENAI_API_KEY": "unused"}
