@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from dice.chat.protocol import Answer, ApiError, ChatRequest, Choice
+from dice.chat.protocol import Answer, ChatRequest, Choice, cannot_honour
 
 Event = dict[str, Any]
 
@@ -43,7 +43,7 @@ class BlockRequest(BaseModel):
         """To ignore one of these fields would give a reply to another question."""
         for name in names:
             if (self.model_extra or {}).get(name):
-                raise ApiError(400, f"A team cannot honour '{name}'. Leave it out.", "unsupported_parameter", name)
+                raise cannot_honour(name)
 
 
 @dataclass

@@ -50,6 +50,10 @@ class ApiError(Exception):
         self.body = {"error": {"message": message, "type": kind, "param": param, "code": code}}
 
 
+def cannot_honour(name: str) -> ApiError:
+    return ApiError(400, f"A team cannot honour '{name}'. Leave it out.", "unsupported_parameter", name)
+
+
 def _joined(content: Any) -> Any:
     if not isinstance(content, list):
         return content
@@ -265,7 +269,7 @@ def parse(body: bytes | dict[str, Any]) -> ChatRequest:
     request = validated(ChatRequest, body)
     for name, value in (request.model_extra or {}).items():
         if name in _IDLE_VALUES and value not in (None, *_IDLE_VALUES[name]):
-            raise ApiError(400, f"A team cannot honour '{name}'. Leave it out.", "unsupported_parameter", name)
+            raise cannot_honour(name)
     is_unknown = set(request.chosen_tools) - {tool.function.name for tool in request.tools or []}
     if is_unknown or (request.tool_mode == "required" and not request.offered_tools):
         raise ApiError(400, "tool_choice asks for a tool that `tools` lacks.", "invalid_value", "tool_choice")

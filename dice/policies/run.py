@@ -95,8 +95,7 @@ class PolicyRun:
         recipe, shared = self.recipe, {key: value for key, value in self.keys.items() if key in _SHARED_KEYS}
         shared |= {"program": recipe.program, "program_options": recipe.program_options}
         is_game, for_eval = bool(recipe.environment_factory()), self.command != "select"
-        if is_game and recipe.has_program:
-            raise UserError(f"{recipe.benchmark} is an environment, so it takes no `program`.")
+        recipe.refuse_program_in_environment()
         return read_policies(entries, grid, shared, recipe.policy_defaults, is_game, for_eval)
 
     @cached_property

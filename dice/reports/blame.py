@@ -1,12 +1,10 @@
 """The page of a `dice blame` run."""
 
-import math
-
 from dice.reports import blame_tables as tables
 from dice.reports import transcripts
 from dice.reports.blame_tables import COLUMNS, Result
 from dice.reports.page import Page, number
-from dice.reports.plots import COLOURS
+from dice.reports.plots import COLOURS, or_nan
 from dice.reports.run import Run
 
 _PLOTTED = ("loss", "dependence", "training_gain", "teacher_gain")  # all in units of the reward
@@ -38,7 +36,7 @@ def _draw(page: Page, result: Result) -> None:
         for key, axes in zip(keys, panels, strict=True):
             for place, name in enumerate(names):
                 interval = result["agents"][name][key] or {}
-                mean, low, high = (_or_nan(interval.get(end)) for end in ("mean", "low", "high"))
+                mean, low, high = (or_nan(interval.get(end)) for end in ("mean", "low", "high"))
                 colour = COLOURS[name == result["worst"]]
                 axes.plot([low, high], [place, place], color=colour)
                 axes.plot(mean, place, "o", color=colour)
@@ -61,7 +59,3 @@ def _show(page: Page, example: Result, is_open: bool) -> None:
         for kind, side in (("poor", worse), ("better", better))
     }
     page.side_by_side(title, opening, columns, is_open)
-
-
-def _or_nan(value: float | None) -> float:
-    return math.nan if value is None else value

@@ -9,7 +9,7 @@ from dice.reports import eval_tables as tables
 from dice.reports import transcripts
 from dice.reports.eval_tables import Result, label, measure, pass_name, shown
 from dice.reports.page import Page, number
-from dice.reports.plots import COLOURS, legend
+from dice.reports.plots import COLOURS, legend, or_nan
 from dice.reports.run import Run
 from dice.runs.journal import Record, read_journal
 from dice.runs.storage import to_json
@@ -59,7 +59,7 @@ def _draw_scores(page: Page, result: Result) -> None:
     )
     with page.figure(caption, columns=2, height=max(2.6, 0.8 + 0.3 * len(policies))) as (ranks, costs):
         for place, policy in enumerate(policies):
-            mean, low, high = (_or_nan(policy["accuracy"][key]) for key in ("mean", "low", "high"))
+            mean, low, high = (or_nan(policy["accuracy"][key]) for key in ("mean", "low", "high"))
             style = {**_style(place), "markerfacecolor": "white" if policy["oracle"] else None}
             ranks.plot([low, high], [place, place], color=style["color"])
             ranks.plot(mean, place, **style)
@@ -68,7 +68,7 @@ def _draw_scores(page: Page, result: Result) -> None:
         ranks.set_yticks(range(len(policies)), [label(policy)[:40] for policy in policies])
         ranks.set(xlabel=measure(result), ylim=(len(policies) - 0.5, -0.5))
         costs.set(xlabel="tokens generated for a row", ylabel=measure(result))
-        costs.update_datalim([(0, _or_nan(policies[0]["accuracy"]["mean"]))])
+        costs.update_datalim([(0, or_nan(policies[0]["accuracy"]["mean"]))])
         if result["token_budget"]:
             costs.axvline(result["token_budget"], color="#444444", linestyle="--", linewidth=1, label="budget")
             legend(costs)
@@ -87,7 +87,7 @@ def _draw_samples(page: Page, result: Result) -> None:
     with page.figure("What the best of k attempts scores, if an oracle picks it.") as axes:
         sizes = list(map(int, policies[0]["pass_at_k"]))
         lines = [
-            axes.plot(sizes, [_or_nan(each["mean"]) for each in policy["pass_at_k"].values()], **_style(place))[0]
+            axes.plot(sizes, [or_nan(each["mean"]) for each in policy["pass_at_k"].values()], **_style(place))[0]
             for place, policy in enumerate(policies)
         ]
         axes.set_xscale("log", base=2)
@@ -124,7 +124,3 @@ def _style(place: int) -> dict[str, Any]:
 
 def _mean(policy: Result) -> float:
     return -math.inf if policy["accuracy"]["mean"] is None else policy["accuracy"]["mean"]
-
-
-def _or_nan(value: float | None) -> float:
-    return math.nan if value is None else value

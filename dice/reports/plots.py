@@ -1,5 +1,6 @@
 """matplotlib in one style, with no window and no change to the user's own settings."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -64,6 +65,11 @@ def legend(axes: Any, handles: Sequence[Any] = (), labels: Sequence[str] = ()) -
     under = offset_copy(axes.transAxes, axes.figure, y=-_UNDER_THE_AXIS, units="points")
     place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": under, "borderaxespad": 0}
     axes.legend(handles, labels, ncols=columns, borderpad=0, columnspacing=1.2, handlelength=1.6, **place)
+
+
+def or_nan(value: float | None) -> float:
+    """JSON stores a missing figure as null, and a plot leaves it out as NaN."""
+    return math.nan if value is None else value
 
 
 def threshold(axes: Any, value: float, label: str) -> None:

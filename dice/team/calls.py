@@ -28,10 +28,11 @@ def agent_for(agents: Sequence[Agent], model: str, system: str) -> Agent | None:
     named = next((agent for agent in agents if agent.name == model), None)
     if named and all(match.model != model for match in matches.values()):
         return named
+    system_text = _spaced(system)
     texts = {
         name: _spaced(match.system or "")
         for name, match in matches.items()
-        if match.model in (None, model) and _spaced(match.system or "") in _spaced(system)
+        if match.model in (None, model) and _spaced(match.system or "") in system_text
     }
     fitting = [
         name for name, own in texts.items() if not any(own != text and own in text for text in texts.values())

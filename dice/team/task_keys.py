@@ -146,9 +146,12 @@ class TaskKeys(Options):
             return partial(make, **self.environment_options)
         return self._benchmark.environment() if self._benchmark else None
 
-    def program_func(self) -> Program | None:
+    def refuse_program_in_environment(self) -> None:
         if self.has_program and self.environment_factory():
             raise UserError(f"{self.benchmark} is an environment, so it takes no `program`.")
+
+    def program_func(self) -> Program | None:
+        self.refuse_program_in_environment()
         return load_program(self.program, self.program_options) if self.program else None
 
     def reward_funcs(self) -> list[Callable[..., Any]] | None:

@@ -9,8 +9,8 @@ from typing import Any
 from dice.evaluation.blaming.api import BlameRecipe, blame
 from dice.options import keys_of, pick
 from dice.policies.reader import SharedKeys
-from dice.recipes.loading.finished_run import task_of_run, team_folder
-from dice.recipes.loading.recipe import add_recipe_arguments, bundled_recipes, open_recipe, trusts_code
+from dice.recipes.loading.finished_run import names_folder, task_of_run, team_folder
+from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe, trusts_code
 from dice.recipes.loading.training import METHODS, Recipe, config_of
 from dice.reports import blame_tables as tables
 from dice.reports import transcripts
@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> dict[str, Any]:
     name, path = options.recipe, Path(options.recipe).expanduser()
-    is_folder = path.is_dir() and (name not in bundled_recipes() or (path / "team.json").exists())
+    is_folder = names_folder(name)
     if is_folder or (is_hub_id(name) and not name.endswith((".yaml", ".yml")) and not path.exists()):
         folder = team_folder(name, "blame") if is_folder else locate(name)
         keys, _ = task_of_run(folder, options.overrides, trusts_code(options))

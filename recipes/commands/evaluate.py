@@ -2,12 +2,11 @@
 
 import textwrap
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 from typing import Any
 
 from dice.evaluation.api import evaluate
-from dice.recipes.loading.finished_run import keys_to_score
-from dice.recipes.loading.recipe import add_recipe_arguments, bundled_recipes, read_run_keys, trusts_code
+from dice.recipes.loading.finished_run import keys_to_score, names_folder
+from dice.recipes.loading.recipe import add_recipe_arguments, read_run_keys, trusts_code
 from dice.reports.eval_tables import cross_play_table, main_table, metrics_table, notes, verdicts
 from dice.runs.folder import RunFolder
 from dice.terminal import table
@@ -18,8 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    folder = Path(options.recipe).expanduser()
-    if folder.is_dir() and (options.recipe not in bundled_recipes() or (folder / "team.json").exists()):
+    if names_folder(options.recipe):
         return evaluate(**keys_to_score(options.recipe, options.overrides, trusts_code(options)))
     return evaluate(**read_run_keys(options.recipe, options.overrides, trusts_code(options)))
 

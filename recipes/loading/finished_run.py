@@ -10,7 +10,7 @@ from dice.errors import UserError
 from dice.options import keys_of, pick
 from dice.policies.reader import program_of
 from dice.recipes.loading.folders import check_folders, nearest_path
-from dice.recipes.loading.recipe import apply_overrides, as_recipe, read_written
+from dice.recipes.loading.recipe import apply_overrides, as_recipe, bundled_recipes, read_written
 from dice.recipes.loading.trust import check_code
 from dice.runs.folder import RunFolder
 from dice.runs.keys import RunKeys
@@ -20,6 +20,12 @@ from dice.team.task_keys import TaskKeys
 
 # What a baseline needs, to be asked what the team was asked.
 _ASKING = ("prompt_template", "chat", "choices", "max_completion_length", "max_episode_steps")
+
+
+def names_folder(name: str) -> bool:
+    """As against a recipe. A folder with a bundled recipe's name is meant only if it holds a team."""
+    folder = Path(name).expanduser()
+    return folder.is_dir() and (name not in bundled_recipes() or (folder / "team.json").exists())
 
 
 def keys_to_score(first: str, arguments: Sequence[str], trust_code: bool = False) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 import numpy as np
-from scipy.special import stdtrit
 
 from dice.intervals import difference_interval, is_pass_or_fail, mean_interval
 from dice.runs.journal import Record
@@ -105,10 +104,7 @@ class Forks:
 
 def is_clearly_positive(values: np.ndarray) -> bool:
     """Their mean, by a one-sided t-test."""
-    if len(values) < 2:
-        return False
-    reach = stdtrit(len(values) - 1, _CONFIDENCE) * values.std(ddof=1) / math.sqrt(len(values))
-    return bool(values.mean() > reach + 1e-12)
+    return mean_interval(values, confidence=2 * _CONFIDENCE - 1).low > 1e-12
 
 
 def swap_gains(rollouts: Sequence[Record], kind: str) -> dict[str, np.ndarray]:

@@ -1,10 +1,9 @@
 """Trials: runs of a program in which some replies are given, and some agents are played by others."""
 
 import sys
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from dice.chat.endpoint import OnText
@@ -14,7 +13,6 @@ from dice.engine.scheduler import Caller
 from dice.evaluation.metrics import accuracy_of
 from dice.seeds import derive_seed
 from dice.tasks.programs import Program
-from dice.team.calls import make_call
 from dice.team.episode import Call, Episode
 from dice.team.roster import Roster
 from dice.team.settings import Agent
@@ -45,9 +43,7 @@ class Outcome:
     failure: str | None
     replies: dict[str, Reply]
     requests: dict[str, ChatRequest]  # of the replies that were drawn
-    asked_before: dict[
-        str, list[str]
-    ]  # the places that were reached before this one's reply, which it cannot change
+    asked_before: dict[str, list[str]]  # the places reached before this one's reply, which it cannot change
 
 
 class Player:
@@ -92,7 +88,6 @@ class _TrialRun(Replay):
         self.player, self.trial = player, trial
         self.requests: dict[str, ChatRequest] = {}
         self.asked_before: dict[str, list[str]] = {}
-        self._drawn = Counter[str]()  # by agent
 
     async def play(self, program: Program, row: Mapping[str, Any]) -> None:
         if self.trial.only_request is None:
@@ -120,9 +115,10 @@ class _TrialRun(Replay):
         sampling = request.sampling(team.settings.answering(None).of(agent.name))
         if self.trial.explores and not sampling.temperature:
             sampling = request.sampling(self.sampling.of(agent.name), keeps_distribution=True)
-        # An agent's nth call has one seed whatever it asks, so that trials share their luck where they can.
-        self._drawn[agent.name] += 1
+        return await self._send(team, agent, request, sampling, on_text)
+
+    def _seed_of(self, agent: Agent, request: ChatRequest) -> int:
+        """An agent's nth call has one seed whatever it asks, so that trials share their luck where they can."""
+        self._seeded[agent.name] += 1
         recalled = sum(call.agent == agent.name and call.place in self.lineup for call in self.calls)
-        seed = derive_seed(self.seed, agent.name, recalled + self._drawn[agent.name], repr(request.seed))
-        asked = replace(self._agent_request(agent, request, sampling), seed=seed)
-        return await make_call(team, self.caller, asked, request, on_text)
+        return derive_seed(self.seed, agent.name, recalled + self._seeded[agent.name], repr(request.seed))

@@ -55,7 +55,7 @@ class ProgramRun:
         self.refusal: UserError | None = None  # why a call was refused, unless a later one was answered
         self.fault: Exception | None = None  # of a model or a server, which ends the run
         self._asked = Counter[int]()  # by the whole request
-        self._seeded = Counter[str]()  # by the messages
+        self._seeded = Counter[str]()  # by what a call's seed comes of
         self._open = 0  # calls
         self._own_seconds, self._since = 0.0, time.monotonic()
         self._stopped: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
@@ -138,16 +138,20 @@ class ProgramRun:
         # The program's temperature is meant for production. An agent that learns has to explore.
         explores = self.sampling.is_training and agent in self.team.settings.trained_agents
         sampling = request.sampling(self.sampling.of(agent.name), keeps_distribution=explores)
-        return await make_call(
-            self.team, self.caller, self._agent_request(agent, request, sampling), request, on_text
-        )
+        return await self._send(self.team, agent, request, sampling, on_text)
 
-    def _agent_request(self, agent: Agent, request: ChatRequest, sampling: Sampling) -> AgentRequest:
+    async def _send(
+        self, team: Roster, agent: Agent, request: ChatRequest, sampling: Sampling, on_text: OnText | None
+    ) -> tuple[Answer, list[Call]]:
+        seed = self._seed_of(agent, request)
+        asked = AgentRequest(agent, AgentContext(request.chat), "", sampling, seed, may_use_tools=False)
+        return await make_call(team, self.caller, asked, request, on_text)
+
+    def _seed_of(self, agent: Agent, request: ChatRequest) -> int:
         """A call's seed comes of its messages, and how often they were sent before. Timing changes neither."""
         sent = repr([agent.name, request.seed, [(message.role, message.content) for message in request.messages]])
         self._seeded[sent] += 1
-        seed = derive_seed(self.seed, sent, self._seeded[sent])
-        return AgentRequest(agent, AgentContext(request.chat), "", sampling, seed, may_use_tools=False)
+        return derive_seed(self.seed, sent, self._seeded[sent])
 
     def _count_time(self) -> float:
         """The seconds in which no call was open. A slow engine is not the program's fault."""
