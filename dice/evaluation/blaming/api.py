@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import Any, ClassVar
@@ -14,10 +14,10 @@ from dice.options import Count, takes_settings
 from dice.policies.policy import Policy
 from dice.policies.reader import SharedKeys
 from dice.policies.run import PolicyRun, ScoringRecipe
+from dice.policies.teacher import teacher_of
 from dice.runs.identity import digest
 from dice.runs.journal import Record
 from dice.team.settings import TeamSettings
-from dice.team.storage.saved import is_team, read_team
 
 
 @dataclass(kw_only=True)
@@ -72,7 +72,7 @@ class BlameRun(PolicyRun):
         is_cast = any(map(self.keys.get, ("team", "agents", "num_agents")))
         [team] = self._read([{"name": "team", **({} if is_cast else {"num_agents": 3})}], {})  # as in training
         with about("The teacher"):
-            return [team, _teacher_of(team, self.recipe.teacher)] if self.recipe.teacher else [team]
+            return [team, teacher_of(team, self.recipe.teacher)] if self.recipe.teacher else [team]
 
     @cached_property
     def rows(self) -> dict[int, Row]:
@@ -97,18 +97,3 @@ class BlameRun(PolicyRun):
             assert self.program
             runner = BlameRunner(self.recipe.budget, self.recipe.seed, self.rows, journal)
             return self.finish(runner.run(self.listed, self.program, self.rewards, self.recipe.trust_servers))
-
-
-def _teacher_of(team: Policy, teacher: str | Server) -> Policy:
-    """A model takes the team's roles and limits. A saved team keeps its own."""
-    if isinstance(teacher, Server) or not is_team(teacher):
-        plain: dict[str, Any] = dict.fromkeys(["model", "adapter", "shares", "train"])
-        agents = [replace(agent, **plain) for agent in team.settings.members]
-        return Policy("teacher", {}, teacher, replace(team.settings, agents=agents, coordinator_model=None))
-    saved = read_team(teacher)
-    names = [agent.name for agent in saved.settings.members]
-    if missing := [agent.name for agent in team.settings.members if agent.name not in names]:
-        raise UserError(
-            f"The team {teacher} has no agent '{missing[0]}'. Give one with the same agents, or a model."
-        )
-    return Policy("teacher", {}, saved.base_model, saved.settings, saved=saved)
