@@ -1,0 +1,1 @@
+"""`dice export`: a saved team as files for transformers, PEFT and vLLM."""
