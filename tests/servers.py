@@ -27,16 +27,24 @@ def make_team(**settings):
 
 
 @contextmanager
-def serving(team, **settings):
-    """Yields the official client, on a real socket."""
-    server = uvicorn.Server(uvicorn.Config(make_app(team, **settings), log_level="critical", ws="none"))
+def listening(app):
+    """Yields the address of an application, on a real socket."""
+    server = uvicorn.Server(uvicorn.Config(app, log_level="critical", ws="none"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}/v1"
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
         try:
-            with openai.OpenAI(base_url=url, api_key="secret", max_retries=0, timeout=120) as client:
-                yield client
+            yield f"http://127.0.0.1:{listener.getsockname()[1]}/v1"
         finally:
             server.should_exit = True
             thread.join(30)
+
+
+@contextmanager
+def serving(team, **settings):
+    """Yields the official client."""
+    with (
+        listening(make_app(team, **settings)) as url,
+        openai.OpenAI(base_url=url, api_key="secret", max_retries=0, timeout=120) as client,
+    ):
+        yield client

@@ -71,6 +71,11 @@ def make_endpoint(admit: Admit, max_body_bytes: int) -> Starlette:
         *(Route(f"{root}/{_MESSAGES}", partial(api.call, _MESSAGES), methods=["POST"]) for root in ("", "/v1/v1")),
         Route("/v1/{path:path}", api.other, methods=_METHODS),
     ]
+    return application(routes)
+
+
+def application(routes: Sequence[Route]) -> Starlette:
+    """Its errors have the shape of the request's format."""
     # Starlette logs the traceback of whatever only the last of these catches.
     kinds = (ApiError, HTTPException, UserError, ServerError, ClientDisconnect, Exception)
     return Starlette(routes=routes, exception_handlers=dict.fromkeys(kinds, _refusal))
@@ -106,7 +111,8 @@ class _Api:
             raise HTTPException(405 if path in (_CHAT, _RESPONSES, _MESSAGES) else 404)
         body = await self._body(request)
         path = path.removeprefix("v1/")  # Anthropic's client adds its own to an address that has one
-        return await self._forwarder.forward(backend.upstream, request, path, body, _address_of(body)[0])
+        self._forwarder.notice(backend.upstream, path, _address_of(body)[0])
+        return await self._forwarder.forward(backend.upstream, request, path, body)
 
     async def call(self, path: str, request: Request) -> Response:
         backend, body = await self.admit(request), await self._body(request)
@@ -122,7 +128,8 @@ class _Api:
                 return await self._answer(request, backend, response)
         if not backend.upstream:
             raise _no_model(model, system, backend)
-        return await self._forwarder.forward(backend.upstream, request, path, body, model)
+        self._forwarder.notice(backend.upstream, path, model)
+        return await self._forwarder.forward(backend.upstream, request, path, body)
 
     def _read(self, path: str, body: bytes, backend: Backend) -> _Writer:
         if path == _RESPONSES:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from dice.chat.blocks import Block, BlockRequest, BlockResponse, Event, function_tool, tool_call
 from dice.chat.protocol import Answer, ApiError, Choice, Text, chat_request, validated
@@ -60,7 +60,12 @@ Item = Annotated[
     Field(discriminator="type"),
     BeforeValidator(_typed),
 ]
-_ITEMS = TypeAdapter(list[Item])
+
+
+class Output(BaseModel):
+    """A response, as far as a later request can refer to it."""
+
+    output: list[Item]
 
 
 class Tool(BaseModel):
@@ -118,7 +123,7 @@ class ResponsesRequest(BlockRequest):
         system = [{"role": "system", "content": self.instructions}] if self.instructions else []
         fields = {
             **self.common_fields,
-            "messages": [*system, *_messages_of(items)],
+            "messages": [*system, *messages_of(items)],
             "max_tokens": self.max_output_tokens,
             "tool_choice": self._chat_tool_choice(),
             "parallel_tool_calls": self.parallel_tool_calls,
@@ -141,7 +146,7 @@ class ResponsesRequest(BlockRequest):
         return function_tool(choice.name) if isinstance(choice, Tool) else choice
 
 
-def _messages_of(items: Sequence[Item]) -> list[dict[str, Any]]:
+def messages_of(items: Sequence[Item]) -> list[dict[str, Any]]:
     """A thought, a text and the calls that follow them are one message of the assistant's."""
     messages: list[dict[str, Any]] = []
 
@@ -183,7 +188,8 @@ class ResponseStore:
 
     def put(self, key: str, items: list[Item]) -> None:
         size = _LEAST_SIZE + sum(len(text) for item in items for text in vars(item).values() if text)
-        self._entries[key], self._size = (items, size), self._size + size
+        self._size += size - self._entries.pop(key, (None, 0))[1]
+        self._entries[key] = items, size
         while self._size > _STORED_CHARACTERS:
             self._size -= self._entries.popitem(last=False)[1][1]
 
@@ -204,6 +210,16 @@ class ResponsesResponse(BlockResponse):
     def failure(self, error: ApiError) -> str:
         failed = self._response("failed") | {"error": {"code": "server_error", "message": str(error)}}
         return self._written(iter([{"type": "response.failed", "response": failed}]))
+
+    def remember(self, response_id: str, output: list[dict[str, Any]]) -> list[Item]:
+        """Read the items of a response, and keep them for the requests that refer to it."""
+        items = validated(Output, {"output": output}).output
+        if self._asked.store is not False:
+            for written, item in zip(output, items, strict=True):
+                if written.get("id"):
+                    self._store.put(written["id"], [item])
+            self._store.put(response_id, [*self._items, *items])
+        return items
 
     def _written(self, events: Iterator[Event]) -> str:
         return super()._written({**event, "sequence_number": next(self._numbers)} for event in events)
@@ -232,11 +248,7 @@ class ResponsesResponse(BlockResponse):
     def _body(self, answer: Answer, blocks: list[Block]) -> dict[str, Any]:
         [choice] = answer.choices
         output = [self._item(place, block, choice) for place, block in enumerate(blocks)]
-        if self._asked.store is not False:
-            items = _ITEMS.validate_python(output)
-            for written, item in zip(output, items, strict=True):
-                self._store.put(written["id"], [item])
-            self._store.put(self.request.reply_id, [*self._items, *items])
+        self.remember(self.request.reply_id, output)
         reason = _INCOMPLETE.get(choice.finish_reason)
         # The Agents SDK raises on this status. A program that set no limit must not fail by the team's own, so then
         # only the details and the message's status tell of the cut.

@@ -18,9 +18,10 @@ from dice.terminal import printable
 
 logger = logging.getLogger(__name__)
 
-# These describe one connection, or hold the key that was meant for us.
+# These describe one connection, or were meant for us.
 _OWN_HEADERS = {"host", "connection", "keep-alive", "te", "upgrade", "content-length", "transfer-encoding"}
-_NOT_SENT = _OWN_HEADERS | {"authorization", "x-api-key", "proxy-authorization", "cookie", "accept-encoding"}
+_NOT_SENT = _OWN_HEADERS | {"proxy-authorization", "cookie", "accept-encoding"}
+_KEY_HEADERS = {"authorization", "x-api-key"}
 _NOT_RETURNED = _OWN_HEADERS | {"content-encoding", "set-cookie", "date", "server"}
 _MOST_NOTICES = 20
 
@@ -33,19 +34,23 @@ def http_library() -> Any:
 
 
 class Forwarder:
-    """Its connections belong to the event loop that first uses it."""
+    """Its connections belong to the event loop that first uses it.
 
-    def __init__(self) -> None:
+    The service's key takes the place of the client's, unless it `keeps_key`.
+    """
+
+    def __init__(self, keeps_key: bool = False) -> None:
+        self._keeps_key = keeps_key
         self._clients: dict[bool, Any] = {}
         self._noticed: set[tuple[str, ...]] = set()
 
-    async def forward(self, upstream: Upstream, request: Request, path: str, body: bytes, model: str) -> Response:
-        """`path` is what follows /v1/. The service's key takes the place of the client's."""
+    async def forward(self, upstream: Upstream, request: Request, path: str, body: bytes) -> Response:
+        """`path` is what follows /v1/."""
         if ".." in path.split("/"):
             raise ApiError(404, "A path cannot lead out of /v1/.")
-        self._notice(upstream, path, model)
-        headers = {name: value for name, value in request.headers.items() if name not in _NOT_SENT}
-        if key := read_key(upstream.api_key_env):
+        dropped = _NOT_SENT if self._keeps_key else _NOT_SENT | _KEY_HEADERS
+        headers = {name: value for name, value in request.headers.items() if name not in dropped}
+        if key := "" if self._keeps_key else read_key(upstream.api_key_env):
             headers |= {"x-api-key": key} if "x-api-key" in request.headers else {"authorization": f"Bearer {key}"}
         query = request.scope["query_string"].decode("latin-1")
         url = f"{upstream.api_root}/{quote(path)}" + f"?{query}" * bool(query)
@@ -57,7 +62,7 @@ class Forwarder:
             reply = await client.send(sent, stream=True)
         except http_library().HTTPError as error:
             raise ApiError(502, f"The upstream {upstream.url} did not answer. ({first_line(error)})") from None
-        if reply.status_code == 401:  # its words may quote a part of the key
+        if reply.status_code == 401 and not self._keeps_key:  # its words may quote a part of the key
             await reply.aclose()
             raise ApiError(401, f"The upstream {upstream.url} refused the key in ${upstream.api_key_env}.")
         returned = {name: value for name, value in reply.headers.items() if name not in _NOT_RETURNED}
@@ -75,7 +80,7 @@ class Forwarder:
             self._clients[is_local] = http.AsyncClient(limits=http.Limits(max_connections=None), **direct)
         return self._clients[is_local]
 
-    def _notice(self, upstream: Upstream, path: str, model: str) -> None:
+    def notice(self, upstream: Upstream, path: str, model: str) -> None:
         """A call that was meant for an agent, and misses its `match`, would cost money and train nothing."""
         if (kind := (upstream.url, path, model)) not in self._noticed and len(self._noticed) < _MOST_NOTICES:
             self._noticed.add(kind)
