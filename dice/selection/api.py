@@ -31,7 +31,7 @@ from dice.selection.judges.terminal import TerminalJudge
 from dice.selection.judges.web import BrowserJudge
 from dice.selection.loop import SelectionLoop
 from dice.selection.result import cost_of, examples_of, mean_rewards, rewards_of
-from dice.selection.selector import Selector, check_names, identity_of
+from dice.selection.selector import Selector, check_names, fixed_as_begun, identity_of
 from dice.selection.settings import SelectionSettings
 from dice.tasks.rewards import Rewards
 from dice.tasks.user_code import Code, import_callable
@@ -187,7 +187,8 @@ class SelectRun(PolicyRun):
         if improve := recipe.improve:
             improving = [asdict(improve) | {"model": model_name(improve.model)}, digest(ascii(self.training_tasks))]
         selecting = identity_of([policy.name for policy in self.policies], recipe, rows)
-        shared_rows = selecting.pop("rows")  # it follows from the rest, so a refusal should name that first
+        # These follow from the rest, so a refusal should name that first.
+        derived = {key: selecting.pop(key) for key in ("fixed_verdicts", "rows")}
         return {
             **selecting,
             "improve": improving,
@@ -201,7 +202,7 @@ class SelectRun(PolicyRun):
             "program": recipe.program and code_name(recipe.program),
             "program_options": recipe.program_options,
             "features": recipe.features,
-            "rows": shared_rows,
+            **derived,
         }
 
     def function_judge(self) -> RewardJudge | RuleJudge | None:
@@ -229,6 +230,7 @@ class SelectRun(PolicyRun):
         for oracle in (policy.name for policy in self.policies if policy.is_oracle):
             logger.warning("Policy '%s' reads the reference answer, which no deployed system can.", oracle)
         self.check_folder()
+        recipe.fixed_verdicts = self._has_fixed_verdicts()
         settings = {key: getattr(recipe, key) for key in keys_of(SelectionSettings)}
         settings["features"] = features_of(self.policies, recipe.features)
         if not recipe.improve:
@@ -242,13 +244,24 @@ class SelectRun(PolicyRun):
             if recipe.improve:
                 self.policies += self._proposed(recipe.improve, pool, journal)
             selector = Selector([policy.name for policy in self.policies], rows=rows, log=journal, **settings)
-            is_one_pass = rows == len(tasks)
-            loop = SelectionLoop(selector, journal, pool, judging, tasks, opening if is_one_pass else {})
+            loop = SelectionLoop(selector, journal, pool, judging, tasks, opening if rows == len(tasks) else {})
             loop.run(is_quiet=recipe.judge in _PEOPLE)
             pool.warn_if_rewards_differ(pool.has_answered)
-            if is_one_pass and recipe.scope == "file" and pool.seen_sampling:
+            if selector.result().scope == "file" and pool.seen_sampling:
                 logger.warning(_SAMPLES_LATER, min(pool.seen_sampling))
             return self._conclude(selector, pool)
+
+    def _has_fixed_verdicts(self) -> bool:
+        """A person, a server and a function may each vary, or favour the answer that they see first."""
+        recipe, judge, is_fixed = self.recipe, self.recipe.judge, self.recipe.fixed_verdicts
+        if isinstance(judge, ModelJudgeSettings):
+            if is_fixed and not judge.both_orders:
+                raise UserError("A verdict in one order is not fixed. Remove fixed_verdicts or judge.both_orders.")
+            is_known = judge.both_orders and not isinstance(judge.model, Server)
+        else:
+            is_known = judge == "reward"
+        settings = replace(recipe, fixed_verdicts=is_known if is_fixed is None else is_fixed)
+        return fixed_as_begun(self.folder.journal, settings) if recipe.resume else bool(settings.fixed_verdicts)
 
     def _try_programs(self, pool: "PolicyPool", settings: Mapping[str, Any]) -> dict[tuple[str, int], Answer]:
         """Only its calls show whether a program samples. These are answers that one pass would begin with."""

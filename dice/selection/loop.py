@@ -26,7 +26,7 @@ class SelectionLoop:
 
     Where the selector shares rows, a policy answers each draw once for all its pairs. Otherwise each comparison
     draws its own row, with replacement, and its own answers, which makes verdicts independent. Either way, two
-    policies that repeat themselves are judged once per row.
+    policies that repeat themselves are judged once per row if verdicts are fixed, and else each time anew.
     """
 
     def __init__(
@@ -41,6 +41,7 @@ class SelectionLoop:
         """Each answer that was `made_already`, by policy and row, is used the first time that it is wanted."""
         self._made_already = dict(made_already or {})
         self.selector, self.journal, self.pool, self.judge, self.tasks = selector, journal, pool, judge, tasks
+        self._is_fixed = bool(selector.settings.fixed_verdicts)
         self._duels: dict[int, tuple[Duel, _Key | None, _Key | None]] = {}
         self._known: dict[_Key, Answer] = {}
         self._scores: dict[tuple[_Key, _Key], float] = {}  # of the first answer against the second
@@ -72,7 +73,8 @@ class SelectionLoop:
             if self.judge.reads_text_only and duel.first.text == duel.second.text:
                 self._tell(number, 0.5, {"identical": True})
             elif tuple(keys) not in self._scores:
-                is_repeatable = all(keys) and not isinstance(self.judge, RewardJudge)  # which remembers for itself
+                # A reward remembers for itself.
+                is_repeatable = self._is_fixed and all(keys) and not isinstance(self.judge, RewardJudge)
                 disputed.setdefault(frozenset(keys) if is_repeatable else number, number)
         duels = [self._duels[number][0] for number in disputed.values()]
         for duel, verdict in zip(duels, self.judge.verdicts(duels, self.progress) if duels else (), strict=False):
@@ -90,7 +92,7 @@ class SelectionLoop:
         duel, first, second = self._duels.pop(number)
         if isinstance(self.judge, RewardJudge):
             self.judge.remember([duel.first, duel.second], details["rewards"])
-        elif first and second:
+        elif self._is_fixed and first and second:
             self._scores |= {(first, second): score, (second, first): 1 - score}
 
     @property
@@ -138,6 +140,9 @@ class SelectionLoop:
 
     def _key(self, name: str, record: Record) -> _Key | None:
         """None for an answer that serves one comparison only."""
-        if self.pool.repeats_itself(name):
+        is_scored_anew = (
+            isinstance(self.judge, RewardJudge) and not self._is_fixed
+        )  # a reward stays with its answer
+        if self.pool.repeats_itself(name) and not is_scored_anew:
             return name, record["row"], None
         return (name, record["row"], record["draw"]) if "draw" in record else None

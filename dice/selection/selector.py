@@ -1,6 +1,7 @@
 """Ask for comparisons, tell their verdicts. It needs no model."""
 
 import json
+import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +22,13 @@ from dice.selection.methods.table import SAMPLERS, make_rule
 from dice.selection.result import Selection
 from dice.selection.settings import MAX_POLICIES, SelectionSettings
 
+logger = logging.getLogger(__name__)
+
 _MOST_ROWS = 10**8  # their order is held in memory
+_BEGUN_AS_FIXED = (
+    "%s was begun by a release that took every verdict for fixed, and goes on so. If this judge's verdicts vary, "
+    "or depend on the order, the stated confidence does not hold: start anew. If not, set fixed_verdicts=true."
+)
 
 
 @dataclass(frozen=True)
@@ -65,8 +72,9 @@ class Selector:
 
     Args:
         policies: The policies' names.
-        rows: The number of tasks that you have. Each pair then meets at most once on each, in one order for all
-            pairs. `math.inf` stands for an endless stream. By default every comparison draws a task of its own.
+        rows: The number of tasks that you have. All pairs then meet on them in one order. With `fixed_verdicts` or
+            `scope="traffic"` a pair meets at most once on each. Otherwise a task may come again, to be judged anew.
+            `math.inf` stands for an endless stream. By default every comparison draws a task of its own.
         features: Numbers that describe each policy, `[policies, features]` or by name, for the methods that fit a
             model to the verdicts.
         log: A file that keeps the verdicts. With it, a new selector goes on where the last one stopped.
@@ -84,10 +92,18 @@ class Selector:
         self.policies, self.settings = check_names(policies), SelectionSettings(**settings)
         self.settings = replace(self.settings, budget=self.settings.budget_for(len(self.policies)))
         self.budget, self.rows = self.settings.budget_for(len(self.policies)), _checked_rows(rows, self.settings)
+        is_fixed = self.settings.fixed_verdicts
+        if isinstance(log, str | PathLike) and self.rows and (path := Path(log).expanduser()).exists():
+            if "rows" not in read_journal(path)[0]:
+                raise UserError(f"{path} was written without `rows`. Leave them out, or start another log.")
+            is_fixed = fixed_as_begun(path, self.settings) if self.rows < math.inf else is_fixed
+        self.settings = replace(self.settings, fixed_verdicts=bool(is_fixed))
+        # One pass shows a file's mean verdict only if verdicts are fixed. Else its rows are drawn without end.
+        self._draws = self.rows if is_fixed or self.settings.scope == "traffic" else self.rows and math.inf
         shuffler = np.random.default_rng(derive_seed(self.settings.seed, "rows"))
-        self._order = shuffler.permutation(int(self.rows)) if self.rows and self.rows < math.inf else None
+        self._order = shuffler.permutation(int(self._draws)) if self._draws and self._draws < math.inf else None
         table = None if features is None else feature_table(features, self.policies)
-        self._rule = make_rule(len(self.policies), self.settings, table, self.rows)
+        self._rule = make_rule(len(self.policies), self.settings, table, self._draws)
         self._has_features = table is not None
         self._outcome, self._ties = self._rule.outcome, 0
         self._batch: list[Comparison] = []
@@ -99,10 +115,7 @@ class Selector:
                 **identity_of(self.policies, self.settings, self.rows),
                 "features": table is not None and table.tolist(),
             }
-            path = Path(log).expanduser()
-            if self.rows and path.exists() and "rows" not in read_journal(path)[0]:
-                raise UserError(f"{path} was written without `rows`. Leave them out, or start another log.")
-            self._follow(_UnlockedJournal(path, identity))
+            self._follow(_UnlockedJournal(Path(log).expanduser(), identity))
         elif log:
             self._follow(log)
 
@@ -177,7 +190,7 @@ class Selector:
             self._pairs = np.array([[self.policies.index(name) for name in pair] for pair in record["batch"]])
             played = self._rule.tally.counts.copy()
             for number, (i, j) in enumerate(self._pairs, start):
-                if self.rows and played[i, j] >= self.rows:
+                if self._draws and played[i, j] >= self._draws:
                     raise ValueError("this pair has met on every row")
                 draw = int(played[i, j]) if self.rows else number
                 self._batch.append(self._display(number, self.policies[i], self.policies[j], draw))
@@ -192,8 +205,11 @@ class Selector:
     def _display(self, number: int, one: str, other: str, draw: int) -> Comparison:
         swaps = derive_seed(self.settings.seed, "order", number) % 2
         first, second = (other, one) if swaps else (one, other)
-        row = None if self._order is None else int(self._order[draw])
-        return Comparison(number, first, second, derive_seed(self.settings.seed, "task", draw), row)
+        seed = derive_seed(self.settings.seed, "task", draw)
+        if self._order is not None:
+            return Comparison(number, first, second, seed, int(self._order[draw]))
+        row = seed % int(self.rows) if self.rows and self.rows < math.inf else None
+        return Comparison(number, first, second, seed, row)
 
     def _close_batch(self) -> None:
         rule = self._rule
@@ -207,9 +223,18 @@ class Selector:
 
 def identity_of(policies: Sequence[str], settings: SelectionSettings, rows: float | None = None) -> Record:
     """What a log's verdicts depend on. The budget and the batch size may change on the way."""
-    kept = {key: getattr(settings, key) for key in ("method", "delta", "threshold", "seed")}
+    kept = {key: getattr(settings, key) for key in ("method", "delta", "threshold", "seed", "fixed_verdicts")}
     drawn = {"rows": "endless" if rows == math.inf else rows, "scope": settings.scope}
     return {"policies": list(policies), **kept, "epsilon": settings.margin, **drawn}
+
+
+def fixed_as_begun(log: Path, settings: SelectionSettings) -> bool:
+    """Whether verdicts count as fixed. A log that does not say has drawn its rows as if they were."""
+    if settings.scope == "traffic" or not log.exists() or "fixed_verdicts" in read_journal(log)[0]:
+        return bool(settings.fixed_verdicts)
+    if not settings.fixed_verdicts:
+        logger.warning(_BEGUN_AS_FIXED, log)
+    return True
 
 
 def _checked_rows(rows: Any, settings: SelectionSettings) -> float | None:

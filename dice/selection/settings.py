@@ -35,6 +35,9 @@ class SelectionSettings(Options):
     its far higher eq. 7."""
     scope: Literal["file", "traffic"] = "file"
     """What the claim is about: the given rows, or the traffic of which they are a random sample."""
+    fixed_verdicts: bool | None = None
+    """Whether two answers always get the same verdict, whichever is shown first. Then no pair is judged twice on a
+    row. `None` assumes so only of a reward, and of a local model that judges in both orders."""
     budget: Count | None = None
     """The most comparisons. `None` is 1,000 per policy."""
     batch_size: Annotated[int, Field(ge=1, le=4096)] = 8

@@ -137,7 +137,7 @@ def replay(scores: np.ndarray, seed: int, **settings: Any) -> tuple[Selection, i
     """The result, and the answers that it took. `scores` is [policy, opponent, row]; a name is a place."""
     rows = scores.shape[2] if settings.get("method", "race") == "race" else None  # as `dice select` has it
     names = [str(i) for i in np.random.default_rng(seed).permutation(len(scores))]
-    selector, answers = Selector(names, rows=rows, seed=seed, **settings), set()
+    selector, answers = Selector(names, rows=rows, fixed_verdicts=True, seed=seed, **settings), set()
     while waiting := selector.ask():
         for asked in waiting:
             row = asked.seed % scores.shape[2] if asked.row is None else asked.row

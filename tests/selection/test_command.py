@@ -88,7 +88,13 @@ def test_greedy_policies_never_cost_more_than_judging_everything(method, tiny_fo
         "def tie(first, second, word):\n"
         "    print(word, *sorted([first, second]), file=open('asked', 'a'), sep='|')\n    return 'tie'\n"
     )
-    recipe = write_recipe(tiny_folder, judge="ties.py:tie", temperature=0, method=method, epsilon=0)
+    keys = {"judge": "ties.py:tie", "temperature": 0, "method": method, "epsilon": 0}
+    varying = output(capsys, "select", write_recipe(tiny_folder, **keys), "budget=40", "output_dir=varying")
+    asked = Path("asked").read_text().splitlines()
+    assert len(set(asked)) < len(asked) == varying["cost"]["judged"] and varying["cost"]["answers"] <= 27
+    Path("asked").unlink()
+
+    recipe = write_recipe(tiny_folder, fixed_verdicts=True, **keys)
     output(capsys, "select", recipe, "budget=8")
     result, asked = (
         output(capsys, "select", recipe, "budget=80", "resume=true"),

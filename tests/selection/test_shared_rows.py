@@ -2,6 +2,7 @@
 
 import math
 from itertools import permutations
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def play(selector, score):
 
 
 def test_no_pair_meets_twice_on_a_row_and_a_cycle_is_found():
-    result, met = play(Selector(list("abc"), rows=7), lambda c: c.first + c.second in "abca")
+    result, met = play(Selector(list("abc"), rows=7, fixed_verdicts=True), lambda c: c.first + c.second in "abca")
     assert result.outcome == "no_winner" and len(set(met)) == len(met) <= 3 * 7
 
 
@@ -76,10 +77,54 @@ def test_a_claim_about_the_traffic_takes_more_than_one_about_the_file():
     def score(c):
         return (c.first == "a") == (c.row < 6)
 
-    assert play(Selector(["a", "b"], rows=10), score)[0].outcome in ("certified", "within_epsilon")
+    on_file, _ = play(Selector(["a", "b"], rows=10, fixed_verdicts=True), score)
+    assert on_file.outcome in ("certified", "within_epsilon") and on_file.comparisons <= 10
     result, met = play(Selector(["a", "b"], rows=10, scope="traffic"), score)
     assert (result.outcome, result.winner, result.guarantee, len(met)) == ("rows_spent", "a", None, 10)
     assert str(result).startswith("Add rows")
+
+
+JUDGES = {  # the chance that `a` wins a row, by whether the row suits it and whether it is shown first
+    "noisy": lambda suits, is_first: 0.44,
+    "biased": lambda suits, is_first: 0.88 * is_first,
+    "fixed": lambda suits, is_first: suits,
+}
+
+
+@pytest.mark.parametrize("scope", ["file", "traffic"])
+@pytest.mark.parametrize("judge", JUDGES)
+def test_the_claim_is_about_the_judges_mean_verdict(judge, scope):
+    """`a` scores 0.44, so it is more than ε behind. One pass over these 25 rows would favour it in 27% of runs."""
+
+    def vouches_for_a(seed):
+        rng = np.random.default_rng(seed)
+        suits = np.arange(25) < 11 if scope == "file" else rng.random(25) < 0.44
+        settings = {"scope": scope, "fixed_verdicts": judge == "fixed" or None, "budget": 50, "batch_size": 25}
+
+        def score(c):
+            return (rng.random() < JUDGES[judge](suits[c.row], c.first == "a")) == (c.first == "a")
+
+        result, _ = play(Selector(["a", "b"], rows=25, seed=seed, **settings), score)
+        return result.winner == "a" and bool(result.guarantee)
+
+    assert sum(map(vouches_for_a, range(80))) <= binom.ppf(0.99, 80, 0.05)
+
+
+def test_a_noisy_judge_is_asked_again_until_a_small_file_is_decided():
+    rng = np.random.default_rng(0)
+    result, met = play(Selector(["a", "b"], rows=3), lambda c: (rng.random() < 0.75) == (c.first == "b"))
+    assert (result.winner, result.guarantee) == ("b", "proved") and {row for _, row in met} == {0, 1, 2}
+
+
+def test_a_log_that_took_verdicts_for_fixed_goes_on_so_with_a_warning(caplog):
+    def score(c):
+        return (c.row % 3 > 0) == (c.first == "a")
+
+    whole, met = play(Selector(["a", "b"], rows=30, fixed_verdicts=True), score)
+    play(Selector(["a", "b"], rows=30, fixed_verdicts=True, log="log.jsonl", budget=8), score)
+    Path("log.jsonl").write_text(Path("log.jsonl").read_text().replace('"fixed_verdicts": true, ', ""))
+    assert play(Selector(["a", "b"], rows=30, log="log.jsonl"), score) == (whole, met[8:])
+    assert "the stated confidence does not hold" in caplog.text
 
 
 def test_equal_policies_on_an_endless_stream_are_seldom_told_apart():

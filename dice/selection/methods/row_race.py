@@ -1,14 +1,10 @@
 """The race on shared rows: every pair of policies meets on the same rows, in the same random order, once each.
 
-So an answer serves every pair, and a file is never gone through twice.
+So an answer serves every pair.
 
-The proof. Fix an ordered pair, and let y₁, y₂, … be the first policy's scores in that order of the rows. Suppose
-that their mean over all n rows is at most m. After t rows, the next is a uniform draw from the rest, so its
-expected score is at most ν = (n·m − y₁ − … − yₜ) / (n − t). If the rows are independent draws from a stream, ν = m.
-A gambler who stakes a fixed share f of a wealth multiplies it by 1 − f + f·y/ν, whose expectation is at most 1.
-The mean wealth of several such gamblers is thus a nonnegative supermartingale, and by Ville's inequality it ever
-reaches 1/α with chance at most α. It depends on this pair's scores alone, and the bound covers every t at once.
-So it does not matter which pairs are played, how far, or what other pairs have revealed of the rows to come.
+The proof. Fix an ordered pair, and bet on the first policy's scores in that order of the rows, as in `bets.py`. The
+wealth depends on this pair's scores alone, and its bound covers every number of rows at once. So it does not matter
+which pairs are played, how far, or what other pairs have revealed of the rows to come.
 
 Each pair has one wealth for m = ½ and one for m = ½ − ε. The winner must have cleared every rival, at α = 0.9 δ/K
 for K policies. A policy that trails some rival by more than ε can be named only if its second wealth against that
@@ -21,12 +17,11 @@ import math
 
 import numpy as np
 
+from dice.selection.methods.bets import ROUNDING, SHARES, log_gains, pooled
 from dice.selection.methods.race import Race
 from dice.selection.methods.rule import Outcome, jitter
 
-_SHARES = np.array([0.04, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9])  # small for close, noisy pairs; large for clear or tied
 _FOR_CLEARING = 0.9  # of δ
-_ROUNDING = 1e-9
 
 
 class RowRace(Race):
@@ -37,7 +32,8 @@ class RowRace(Race):
         delta: The largest chance of a wrong claim.
         epsilon: The margin, which may be 0.
         rows: How many there are, which may be infinite.
-        is_whole: Whether the claim is about these rows, and not about a stream from which they were drawn.
+        is_whole: Whether the claim is about these rows, and not about a stream from which they were drawn. Each
+            verdict must then be fixed.
     """
 
     def __init__(self, size: int, delta: float, epsilon: float, rows: float, is_whole: bool):
@@ -45,7 +41,7 @@ class RowRace(Race):
         self.rows, self.is_whole = rows, is_whole and rows < math.inf
         self._nulls = np.array([0.5, 0.5 - epsilon])
         self._sums = np.zeros((size, size))
-        self._log_wealth = np.zeros((size, size, 2, len(_SHARES)))  # of the row against the column, by null
+        self._log_wealth = np.zeros((size, size, 2, len(SHARES)))  # of the row against the column, by null
         self._peaks = np.zeros((size, size, 2))  # the highest that the log of each mean wealth has been
         self._is_level = np.eye(size, dtype=bool)  # known to score exactly 1/2
         self._to_clear = math.log(size / (_FOR_CLEARING * delta))
@@ -97,13 +93,13 @@ class RowRace(Race):
     def _bet(self, sides: tuple[list[int], list[int]], scores: np.ndarray, played: float) -> None:
         """One row, for both policies of a pair."""
         owed = self.rows * self._nulls - self._sums[sides][:, None]  # [sides, nulls]
-        expected = np.maximum(owed / (self.rows - played), _ROUNDING) if self.is_whole else self._nulls
-        self._log_wealth[sides] += np.log1p(_SHARES * (scores[:, None] / expected - 1)[:, :, None])
+        expected = owed / (self.rows - played) if self.is_whole else self._nulls
+        self._log_wealth[sides] += log_gains(scores[:, None], expected)
         self._sums[sides] += scores
-        wealth = np.logaddexp.reduce(self._log_wealth[sides], axis=2) - math.log(len(_SHARES))
+        wealth = pooled(self._log_wealth[sides])
         if self.is_whole:  # some things are certain, whatever the other rows hold
             surplus = scores[:, None] - owed
-            wealth[surplus > _ROUNDING] = np.inf
+            wealth[surplus > ROUNDING] = np.inf
             if played + 1 == self.rows:
-                self._is_level[sides] = abs(surplus[:, 0]) <= _ROUNDING
+                self._is_level[sides] = abs(surplus[:, 0]) <= ROUNDING
         self._peaks[sides] = np.maximum(self._peaks[sides], wealth)
