@@ -13,6 +13,7 @@ from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe, trust
 from dice.recipes.loading.training import Job
 from dice.runs.folder import RunFolder
 from dice.runs.keys import default_folder
+from dice.team.examples import describe_left_out
 from dice.terminal import counted, duration, table
 
 
@@ -51,6 +52,7 @@ def describe(result: dict[str, Any]) -> str:
         }
         labels = {key: label for key, label in labels.items() if key in result["after"]}
         labels |= {key: f"{key.split('/')[1]} reward" for key in result["after"] if fnmatch(key, "agents/*/reward")}
+        labels |= {key: f"{key.split('/')[1]} loss" for key in result["after"] if fnmatch(key, "agents/*/loss")}
         labels |= {
             key: key.partition("/")[2]
             for key in result["after"]
@@ -61,6 +63,8 @@ def describe(result: dict[str, Any]) -> str:
             for key, label in labels.items()
         ]
         lines += [table([["", "before", "after"], *rows]), ""]
+    if left_out := describe_left_out(result.get("examples", {}).get("left_out", {})):
+        lines += [*(textwrap.fill(sentence, 100) for sentence in left_out), ""]
     for reading in filter(None, map(result.get, ("undone", "stability", "motion"))):
         lines += [*textwrap.wrap(reading["summary"], 100), ""]
     undone = f", {result['rollbacks']} rolled back" if "rollbacks" in result else ""

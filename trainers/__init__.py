@@ -11,12 +11,16 @@ _HOMES = {
     "DiceFTTrainer": ".dice_ft",
     "DicePCConfig": ".dice_pc_config",
     "DicePCTrainer": ".dice_pc",
+    "DistillTrainer": ".distill",
     "Episode": "..team.episode",
     "GSPOTrainer": ".gspo",
     "Plan": ".base",
+    "SFTConfig": ".sft_config",
+    "SFTTrainer": ".sft",
     "Values": ".components.critics",
     **dict.fromkeys(["Batch", "Decisions"], ".components.batch"),
     **dict.fromkeys(["CISPOConfig", "DAPOConfig", "GRPOConfig", "GSPOConfig", "PPOConfig"], ".baseline_configs"),
+    "DistillConfig": ".baseline_configs",
     **dict.fromkeys(["GRPOTrainer", "PPOTrainer"], ".baselines"),
 }
 __all__ = sorted(_HOMES)

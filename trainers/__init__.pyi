@@ -5,6 +5,7 @@ from dice.trainers.adapter_trainer import AdapterTrainer as AdapterTrainer
 from dice.trainers.base import Plan as Plan
 from dice.trainers.baseline_configs import CISPOConfig as CISPOConfig
 from dice.trainers.baseline_configs import DAPOConfig as DAPOConfig
+from dice.trainers.baseline_configs import DistillConfig as DistillConfig
 from dice.trainers.baseline_configs import GRPOConfig as GRPOConfig
 from dice.trainers.baseline_configs import GSPOConfig as GSPOConfig
 from dice.trainers.baseline_configs import PPOConfig as PPOConfig
@@ -19,4 +20,7 @@ from dice.trainers.dice_ft import DiceFTTrainer as DiceFTTrainer
 from dice.trainers.dice_ft_config import DiceFTConfig as DiceFTConfig
 from dice.trainers.dice_pc import DicePCTrainer as DicePCTrainer
 from dice.trainers.dice_pc_config import DicePCConfig as DicePCConfig
+from dice.trainers.distill import DistillTrainer as DistillTrainer
 from dice.trainers.gspo import GSPOTrainer as GSPOTrainer
+from dice.trainers.sft import SFTTrainer as SFTTrainer
+from dice.trainers.sft_config import SFTConfig as SFTConfig

@@ -1,28 +1,16 @@
-"""The settings of every method that trains an adapter for each agent."""
+"""The settings of every method that trains adapters on the agents' own rollouts."""
 
-from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Literal
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
 from dice.engine.settings import Server, VLLMLaunch
 from dice.errors import UserError
 from dice.options import Count, Natural, NonNegative, Positive
-from dice.trainers.base_config import TrainingConfig
-
-Decay = Annotated[float, Field(ge=0, lt=1)]
-Schedule = Literal[
-    "constant",
-    "constant_with_warmup",
-    "linear",
-    "cosine",
-    "cosine_with_restarts",
-    "cosine_with_min_lr",
-    "cosine_warmup_with_min_lr",
-    "polynomial",
-    "inverse_sqrt",
-    "warmup_stable_decay",
-]
+from dice.trainers.fine_tuning_config import Decay as Decay
+from dice.trainers.fine_tuning_config import FineTuningConfig
+from dice.trainers.fine_tuning_config import Schedule as Schedule
 
 
 def _server_or_launch(value: Any) -> Any:
@@ -36,11 +24,10 @@ def _server_or_launch(value: Any) -> Any:
 
 
 @dataclass(kw_only=True)
-class AdapterConfig(TrainingConfig):
-    """The settings of every method that trains an adapter per agent."""
+class AdapterConfig(FineTuningConfig):
+    """The settings of every method that trains an adapter per agent on the team's own rollouts."""
 
     method: ClassVar[str] = "custom"
-    hints: ClassVar[dict[str, str]] = {**TrainingConfig.hints, "warmup_ratio": "Give the share as warmup_steps."}
 
     num_generations: Annotated[int, Field(ge=2)] = 8
     """The number of rollouts of the whole team per prompt. These methods compare them, so they need at least 2."""
@@ -48,22 +35,6 @@ class AdapterConfig(TrainingConfig):
     """The number of rollouts for the prompts with the most varied rewards, which are tried again after a rollback.
     `None` is twice `num_generations`, and 0 turns this off."""
 
-    learning_rate: NonNegative = 1e-4
-    """Adam's learning rate for the adapters. Small models take 1e-3."""
-    lr_scheduler_type: Schedule = "constant"
-    """One of transformers' schedules for the learning rate, such as `constant`, `linear` or `cosine`."""
-    lr_scheduler_kwargs: dict[str, Any] = field(default_factory=dict)
-    """The schedule's own arguments, as in TRL."""
-    warmup_steps: NonNegative = 0
-    """The number of steps over which the learning rate rises from 0. Below 1, it is a share of `max_steps`."""
-    adam_beta1: Decay = 0.9
-    """Adam's momentum."""
-    adam_beta2: Decay = 0.999
-    """The decay of Adam's mean of squared gradients."""
-    adam_epsilon: Positive = 1e-8
-    """The constant that Adam adds to its denominator."""
-    max_grad_norm: Positive = 1.0
-    """The norm to which each agent's gradient is clipped."""
     num_minibatches: Count = 2
     """The number of optimiser updates in one pass over a step's batch."""
     num_iterations: Count = 1
@@ -73,6 +44,9 @@ class AdapterConfig(TrainingConfig):
     mask_truncated_completions: bool = False
     """Whether answers that hit the length limit are left out of the losses of the policy and the critic. As in TRL,
     their rewards still count in their group's baseline."""
+
+    teacher_weight: Positive = 0.1
+    """With a `teacher`, the weight of each token's KL to it, beside the reward's advantage."""
 
     critic_learning_rate: NonNegative = 1e-3
     """The learning rate of the critics and the mixer, the small networks that predict returns."""
@@ -99,13 +73,10 @@ class AdapterConfig(TrainingConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.learners:
+        if isinstance(self.teacher, Server) or ".py:" in (self.teacher or ""):
             raise UserError(
-                "Every agent is frozen, by `train` or by a `model` of its own. Set `train: true` for one."
+                f"method={self.method} needs the teacher's probabilities, which only a local model gives. Learn "
+                "from this teacher with method=sft, and then go on from that run with `model` and teacher=null."
             )
         if self.aggregation == "critic" and len(self.learners) < len(self.members):
             raise UserError("The critic scores only agents that are trained. Choose another aggregation.")
-
-    @property
-    def learners(self) -> list[str]:
-        return [agent.name for agent in self.trained_agents]

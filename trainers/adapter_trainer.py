@@ -1,4 +1,4 @@
-"""The loop of every method that trains an adapter for each agent.
+"""The loop of every method that trains an adapter for each agent on the team's own rollouts.
 
 Line numbers are those of Algorithm 2 in "DICE: Entropy-Regularized Equilibrium Selection for Stable
 Multi-Agent LLM Coordination".
@@ -11,32 +11,29 @@ from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import asdict, replace
 from itertools import chain
-from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar
 
 import torch
-from peft import PeftConfig
 from torch import Tensor
 
-from dice.engine.model.adapters import check_peft_config, default_peft_config
 from dice.errors import UserError
 from dice.team.tasks.environment import EnvironmentTask
 from dice.trainers.adapter_config import AdapterConfig
-from dice.trainers.base import Plan, TeamTrainer, with_arguments_of
+from dice.trainers.base import Plan
 from dice.trainers.components.actor import Actor, Terms
 from dice.trainers.components.batch import Batch, Decisions
 from dice.trainers.components.critics import Critics, Values
 from dice.trainers.components.cycle_detection import CycleDetector
 from dice.trainers.components.learning_signal import conclude, held_out_gain
-from dice.trainers.components.optimization import ScheduledOptimizer, schedule_at
 from dice.trainers.components.part import Part
 from dice.trainers.components.safeguard import Safeguard
 from dice.trainers.components.snapshot import Snapshot, restore
+from dice.trainers.components.teacher_grades import TeacherGrades
+from dice.trainers.fine_tuning import FineTuningTrainer
 from dice.trainers.runtime.policy_score import score_policy
 from dice.trainers.runtime.scoring import Scored
 from dice.trainers.runtime.served import ServedRollouts
-from dice.trainers.runtime.trainable_adapters import TrainableAdapters, check_starts_are_safe
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +48,7 @@ _SKIPPED = (
 _ALL_SKIPPED = "Nothing was trained: no agent that is trained gave a reply in any step. Check who is called."
 
 
-class AdapterTrainer(TeamTrainer):
+class AdapterTrainer(FineTuningTrainer):
     """Trains one adapter per agent. A method is its `compute_` functions; docs/guides/extending.md shows how.
 
     It takes the arguments of `TeamTrainer`, and one more.
@@ -66,12 +63,6 @@ class AdapterTrainer(TeamTrainer):
     uses_critic = False  # whether `compute_advantages` needs `values`; they are zeros otherwise
     _has_warned_of_mask = False
 
-    @with_arguments_of(TeamTrainer.__init__)
-    def __init__(self, model: Any, *args: Any, peft_config: PeftConfig | None = None, **kwargs: Any):
-        self._peft_config = peft_config or default_peft_config()
-        check_peft_config(self._peft_config)
-        super().__init__(model, *args, **kwargs)
-
     def training_step(self) -> dict[str, float]:
         batch, metrics = self._collect_and_judge()  # lines 2 to 4, and line 9 for the step before
         if metrics["rolled_back"] or metrics["skipped"]:
@@ -82,11 +73,14 @@ class AdapterTrainer(TeamTrainer):
             self._critics.fit(batch, self.optimizer) if self._critics else (Values.zero(batch), {})
         )  # line 6
         terms = self._terms(batch, values)  # lines 5 and 7
+        if self._teacher:
+            terms, kl = self._teacher.added_to(terms, batch)
+            metrics |= self._by_agent("teacher_kl", batch, kl)
         if self._served:
             weights, gap = self._served.importance_weights(batch, self.args.max_importance_weight)
             terms, metrics = replace(terms, advantages=terms.advantages * weights), metrics | gap
 
-        metrics["learning_rate"] = self._prepare_optimizer()
+        metrics["learning_rate"] = self._prepare_optimizer(self._safeguard.budget.lr_scale)
         for part in self._parts:
             metrics |= part.before_update(batch, terms, values)
         metrics |= self._update(batch, terms)  # line 8
@@ -152,24 +146,6 @@ class AdapterTrainer(TeamTrainer):
             raise UserError("A `compute_` method must give one value per decision; see `batch.per_decision`.")
         return Terms(advantages, alpha, torch.zeros_like(alpha), weights)
 
-    def _setting(self, name: str) -> Any:
-        """Its value at this step. A method may choose one for `auto`."""
-        return getattr(self.args, name)
-
-    def _scheduled(self) -> float:
-        """This step's share of the learning rate."""
-        args, name, warmup = self.args, self._setting("lr_scheduler_type"), self._setting("warmup_steps")
-        step, peak = self.state.global_step, args.learning_rate
-        return schedule_at(step, args.max_steps, name, warmup, args.lr_scheduler_kwargs, peak)
-
-    def _prepare_optimizer(self) -> float:
-        """Returns this step's learning rate."""
-        if self._optimization.is_ours:
-            self.optimizer.param_groups[0]["betas"] = self._setting("adam_beta1"), self.args.adam_beta2
-        return self._optimization.set_rate(
-            self.state.global_step, self._scheduled(), self._safeguard.budget.lr_scale
-        )
-
     def _collect_and_judge(self) -> tuple[Batch, dict[str, float]]:
         """Roll out, measure the drift from the reference, and undo the last update if it went too far."""
         safeguard, engine = self._safeguard, self._adapters
@@ -216,10 +192,11 @@ class AdapterTrainer(TeamTrainer):
         """Sampling's rounding depends on when a program's calls came, and must not reach the weights.
 
         The first minibatch gets its old log-probabilities from its own update, so a step of many passes saves
-        reading it now. Its rounding then shows in the last digits of the metrics, and nowhere else.
+        reading it now. Its rounding then shows in the last digits of the metrics, and nowhere else, unless a
+        teacher's grades are made from them.
         """
         tokens = sum(len(call.completion.span.fed) for call in batch.calls)
-        is_large = tokens > self._adapters.network.forward_budget.ceiling
+        is_large = tokens > self._adapters.network.forward_budget.ceiling and not self._teacher
         turns = chain(*batch.minibatches(self.args.num_minibatches)[1:]) if is_large else range(len(batch.turns))
         batch.scored.read_again(batch.completions_of(turns))
 
@@ -260,39 +237,23 @@ class AdapterTrainer(TeamTrainer):
         means = zip(self.args.learners, batch.agent_means(per_decision), strict=True)
         return {f"agents/{agent}/{name}": mean for agent, mean in means}
 
-    def _begin(self, resume: bool | str | Path | None) -> None:
-        check_starts_are_safe(self._model_name, self.args, self.folder)
-        super()._begin(resume)
-
     def _build(self) -> None:
-        args = self.args
-        self._adapters = adapters = TrainableAdapters(self.team, self._peft_config)
-        self.model, weights = adapters.network.adapters.peft_model, adapters.weights()
-
-        # One optimiser, which steps only weights that have a gradient, makes one state to save and restore.
-        self._optimization = ScheduledOptimizer(
-            self._optimizers, list(weights.values()), args.learning_rate, eps=args.adam_epsilon
-        )
-        self.optimizer, self.lr_scheduler = self._optimization.optimizer, self._optimization.scheduler
+        super()._build()
+        args, weights = self.args, self._adapters.weights()
         self._safeguard = Safeguard(weights, self.optimizer, args, lambda: self._setting("kl_budget"))
         self._critics: Critics | None = None
         self._cycles = CycleDetector()
         self._parts = self._make_parts()
         if self._needs_critics():
             self._add_critics()
-        self._scheduled()  # a schedule that cannot be made is refused now
-        scaler = torch.amp.GradScaler(adapters.network.device.type, enabled=adapters.uses_fp16)
         self._actor = Actor(
-            adapters.parameters,
-            self.optimizer,
-            scaler,
+            self._updater,
             self.compute_loss,
-            self._notify,
             self.distributed,
             args,
-            self._updates,
             None if type(self).compute_log_ratios is AdapterTrainer.compute_log_ratios else self.compute_log_ratios,
         )
+        self._teacher = TeacherGrades(self.team, args) if args.teacher else None
         self._served = args.vllm and ServedRollouts(
             self.team, args.vllm, self.folder.path / ".served", self.distributed
         )
@@ -318,6 +279,8 @@ class AdapterTrainer(TeamTrainer):
         return {"rollbacks": self._safeguard.budget.rollbacks, "kl_budget": self._safeguard.budget.limit}
 
     def _conclude(self) -> None:
+        if self._teacher:  # its grades are a signal, whatever the reward does
+            return
         gain = held_out_gain(self.result, self._held_out)
         conclude(self.result, self._safeguard.evidence, self.state.log_history, gain, self.distributed.is_main)
 
@@ -331,14 +294,13 @@ class AdapterTrainer(TeamTrainer):
             tensors, record = tensors | own_tensors, record | own_record
         skill = self._critics.skill if self._critics else 0.0
         record |= {
-            "starts": self._adapters.starts,
             "motion": asdict(self._cycles),
             "masks_truncated": self.args.mask_truncated_completions,
         }
-        return tensors, {**record, "critic_skill": skill, "loss_scaler": self._actor.scaler.state_dict()}
+        return tensors, {**record, "critic_skill": skill, **self._adapter_record()}
 
     def _load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
-        self._adapters.check_starts(record.get("starts", {}))
+        self._load_adapter_record(record)
         if not self._critics and any(key.startswith("critics.") for key in tensors["current"]):
             self._add_critics()
         restore(tensors["current"], self._safeguard.weights, self.optimizer)  # first, as it refuses other agents
@@ -352,5 +314,3 @@ class AdapterTrainer(TeamTrainer):
             self.args = copy(self.args)
             self.args.mask_truncated_completions = masks
         self._cycles = CycleDetector(**record.get("motion", {}))
-        if record["loss_scaler"]:
-            self._actor.scaler.load_state_dict(record["loss_scaler"])

@@ -37,6 +37,7 @@ from dice.team.rollout import forgiving, roll_out
 from dice.team.row_shape import RowShape
 from dice.team.storage.card import write_card
 from dice.team.storage.files import name_once_stored, store_model
+from dice.team.tasks.base import Task
 from dice.team.tasks.dataset import DatasetTask
 from dice.team.tasks.environment import EnvironmentTask
 from dice.team.tasks.failures import FailureWatch, failure_of
@@ -151,9 +152,7 @@ class TeamTrainer(ABC):
 
         if program and tools:
             raise UserError("A program calls its own tools. Give them in its requests, and leave out `tools`.")
-        self.task = make_task(
-            reward_funcs, environment, program, args, self.accelerator.device, environment_factory
-        )
+        self.task = self._make_task(reward_funcs, environment, program, environment_factory)
         self._rewards = self.task.rewards
         if self._rewards:
             self._rewards.trainer_state = self.state
@@ -167,15 +166,14 @@ class TeamTrainer(ABC):
         set_seed(args.seed)
         self.team = make_team(model, args, row, self.accelerator, processing_class, aggregation, tools or ())
         self.team.settings.for_program = program is not None
-        self.team.row_shape = RowShape.of(row) if program else None
+        self.team.row_shape = RowShape.of(row) if program and row else None
         self._rows, self.processing_class = RowStream(train_dataset, args.seed), None
         if isinstance(engine := self.team.base, LocalEngine):
             self.processing_class = engine.codec.tokenizer
             engine.origin.check_storable()
             if lockstep := engine.network.lockstep:
                 self.distributed.before_collective = lockstep.wait_for_all
-            if self._rows.size and self.task.has_ready_prompts:
-                check_lengths(train_dataset, self.team)
+            self._check_lengths()
         self._build()
 
         self._callback_args = CallbackArguments.of(args)
@@ -222,8 +220,8 @@ class TeamTrainer(ABC):
             scores = self._score(self.eval_dataset if given is None else given).means
         metrics = {f"eval_{name}": value for name, value in scores.items()}
         self._notify("on_evaluate", metrics=metrics)
-        if self.state.best_metric is None or scores["accuracy"] > self.state.best_metric:
-            self.state.best_metric = scores["accuracy"]
+        if self.state.best_metric is None or best_checkpoint.merit(scores) > self.state.best_metric:
+            self.state.best_metric = best_checkpoint.merit(scores)
         return metrics
 
     def save_model(self, output_dir: str | Path | None = None) -> None:
@@ -266,6 +264,27 @@ class TeamTrainer(ABC):
     def _weights_to_ship(self) -> AbstractContextManager[None]:
         return nullcontext()
 
+    def _prepare_data(self, resumes: bool) -> None:  # noqa: B027
+        """Called on all ranks once the run's folder is known to be this run's."""
+
+    @property
+    def _max_steps(self) -> int:
+        return self.args.max_steps
+
+    @property
+    def _is_scored(self) -> bool:
+        """Whether there is anything held out."""
+        return self.eval_dataset is not None
+
+    def _make_task(self, reward_funcs: Any, environment: Any, program: Any, environment_factory: Any) -> Task:
+        return make_task(
+            reward_funcs, environment, program, self.args, self.accelerator.device, environment_factory
+        )
+
+    def _check_lengths(self) -> None:
+        if self._rows.size and self.task.has_ready_prompts:
+            check_lengths(self.train_dataset, self.team)
+
     def _laid_out(self, dataset: Any, name: str) -> Any:
         return laid_out(dataset, name, self.args, self.task, show=self.distributed.is_main)
 
@@ -275,18 +294,22 @@ class TeamTrainer(ABC):
             raise UserError(
                 f"prompts_per_step is shared by {self.distributed.count} processes. Raise it to at least that."
             )
-        if args.steps_between_evaluations and self.eval_dataset is None:
+        if args.steps_between_evaluations and not self._is_scored:
             key = "keep_best" if args.keep_best else "eval_steps"
             raise UserError(f"{key} is set, but there is no evaluation data.")
         if self.eval_dataset is not None:
             self.task.check(first_row(self.eval_dataset, "eval_dataset"), args)
-        row = first_row(self.train_dataset, "train_dataset")
         self._schedule()
-        self.task.check(row, args, try_rewards=loads_model)
+        return self._check_first_row(loads_model)
+
+    def _check_first_row(self, try_rewards: bool) -> Any:
+        row = first_row(self.train_dataset, "train_dataset")
+        self.task.check(row, self.args, try_rewards=try_rewards)
         return row
 
     def _schedule(self) -> None:
-        for name in ("max_steps", "logging_steps", "save_steps"):
+        self.state.max_steps = self._max_steps
+        for name in ("logging_steps", "save_steps"):
             setattr(self.state, name, getattr(self.args, name))
         self.state.eval_steps = self.args.steps_between_evaluations  # type: ignore[assignment]  # it takes None
 
@@ -297,6 +320,7 @@ class TeamTrainer(ABC):
         self.distributed.on_main(
             lambda: self.folder.check_free(bool(resume) and checkpoints == own, self.args.overwrite)
         )
+        self._prepare_data(resumes=bool(resume))
         self._before_step = self._saved = None
         # Neither watch may remember a discarded step.
         self._failures = FailureWatch(shows=self.distributed.is_main, is_patient=True)
@@ -311,7 +335,7 @@ class TeamTrainer(ABC):
         else:
             self.state.global_step = 0
             self.control.should_evaluate = self.control.should_training_stop = False
-            if self.eval_dataset is not None:
+            if self._is_scored:
                 self._record_score("before")
         self._take_logged()  # what the rewards logged when they were tried
         self._schedule()
@@ -331,7 +355,7 @@ class TeamTrainer(ABC):
         elif not best_checkpoint.carry_over(self.result, step, self.folder, self.distributed):
             with self.distributed.interruptible():  # the team as it stands is the one to beat
                 scores = self._score(self.eval_dataset).means if step else self.result["before"]
-            best_checkpoint.note_score(self.result, step, scores["accuracy"])
+            best_checkpoint.note_score(self.result, step, best_checkpoint.merit(scores))
             self.distributed.on_main(lambda: self._write_checkpoint(self._unfinished()))
 
     def _train_and_score(self) -> None:
@@ -343,7 +367,7 @@ class TeamTrainer(ABC):
             with self.distributed.interruptible():
                 self.result |= self._finish()
             ending.close()
-            if self.eval_dataset is not None:
+            if self._is_scored:
                 self._record_score("after")
         self._before_step = None
 
@@ -383,7 +407,7 @@ class TeamTrainer(ABC):
             started = time.perf_counter()
             control.should_log = control.should_evaluate = control.should_save = False
             self._notify("on_step_begin")
-            with self._rollout_log.of_step(self.state.global_step + 1, self.args):
+            with self._rollout_log.of_step(self.state.global_step + 1, self._max_steps, self.args.log_rollouts):
                 metrics = self.training_step()
         self.distributed.meet()
         metrics["step_seconds"] = time.perf_counter() - started
@@ -391,7 +415,7 @@ class TeamTrainer(ABC):
         self.state.global_step += 1
         self._before_step = None
         if self.distributed.is_main:
-            warn_of_idle_agents(self.result, self.state.global_step, self.args.max_steps)
+            warn_of_idle_agents(self.result, self.state.global_step, self._max_steps)
         return metrics
 
     def _evaluate_and_save(self, ends_epoch: bool) -> None:
@@ -401,8 +425,8 @@ class TeamTrainer(ABC):
             scores = self.evaluate()
             control.should_evaluate = False
             if self.args.keep_best:
-                step = self.state.global_step
-                control.should_save |= best_checkpoint.note_score(self.result, step, scores["eval_accuracy"])
+                merit = best_checkpoint.merit(scores, prefix="eval_")
+                control.should_save |= best_checkpoint.note_score(self.result, self.state.global_step, merit)
             self._log(scores)
         if ends_epoch or control.should_training_stop:
             self._notify("on_epoch_end")
@@ -451,7 +475,8 @@ class TeamTrainer(ABC):
         failures = self.distributed.gather(list(map(failure_of, episodes)))
         self._failures.note([failure for own in failures for failure in own])
         self._rollout_log.add_table(self._rewards.table if self._rewards else [])
-        self._signal.look(self.team, episodes, self.result, step, args.max_steps)
+        if not getattr(args, "teacher", None):  # whose grades are a signal
+            self._signal.look(self.team, episodes, self.result, step, args.max_steps)
         metrics = pooled_means(self.distributed.gather({**self._take_logged(), **observe(episodes)}))
 
         for episode in episodes:
@@ -537,7 +562,7 @@ class TeamTrainer(ABC):
         self._recombination = Recombination(**record.get("recombination", {}))
         self._held_out = {"before": record["held_out"]} if record.get("held_out") else {}
         unfinished = record.get("unfinished", [])
-        self.control.should_evaluate = "evaluation" in unfinished and self.eval_dataset is not None
+        self.control.should_evaluate = "evaluation" in unfinished and self._is_scored
         self.control.should_training_stop = "stop" in unfinished
 
     def _write_checkpoint(self, unfinished: list[str]) -> None:

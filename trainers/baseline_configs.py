@@ -1,7 +1,9 @@
 """The settings of the training baselines."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Annotated, ClassVar
+
+from pydantic import Field
 
 from dice.errors import UserError
 from dice.options import Count, Natural, NonNegative, Positive, Share
@@ -69,3 +71,20 @@ class PPOConfig(GRPOConfig):
     beta: NonNegative = 0.05
     lam: Share = 0.95
     """The λ of generalised advantage estimation."""
+
+
+@dataclass(kw_only=True)
+class DistillConfig(AdapterConfig):
+    """The settings of on-policy distillation with no reward. It needs a `teacher`."""
+
+    method: ClassVar[str] = "distill"
+
+    num_generations: Annotated[int, Field(ge=2)] = 2
+    """The number of rollouts per prompt. They are not compared, so more prompts serve as well."""
+    teacher_weight: Positive = 1.0
+    """The weight of each token's KL to the teacher."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.teacher:
+            raise UserError("method=distill needs a `teacher`: a local model or team with the same tokenizer.")

@@ -1,6 +1,7 @@
 """Records in JSON and JSONL."""
 
 import json
+import logging
 import re
 from collections import Counter
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any
 from dice.data.files import format_of
 from dice.data.limits import MAX_DEPTH, check_rows
 from dice.errors import UserError
+
+logger = logging.getLogger(__name__)
 
 _CONTENT = re.compile(r"[^\s\ufeff\x1a,]")  # lines cut out of a list keep their commas
 _TOO_DEEP = f"is nested too deeply: the limit is {MAX_DEPTH} levels"
@@ -22,6 +25,9 @@ def read_json(path: Path, text: str) -> list[dict[str, Any]]:
             document, position = decoder.raw_decode(text, start.start())
             _check_depth(document)
         except json.JSONDecodeError as error:
+            if documents and _is_torn(text, start.start(), documents[0]):
+                logger.warning("The last line of %s was never finished, and is left out.", path)
+                break
             raise UserError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}).") from None
         except (RecursionError, ValueError) as error:
             line = text.count("\n", 0, start.start()) + 1
@@ -36,6 +42,11 @@ def read_json(path: Path, text: str) -> list[dict[str, Any]]:
         if not isinstance(record, dict):
             raise UserError(f'Record {number} of {path} is not an object. Write it like {{"prompt": "..."}}.')
     return documents
+
+
+def _is_torn(text: str, start: int, first: Any) -> bool:
+    """Whether the rest is the half of a line that a kill left in one of our logs."""
+    return isinstance(first, dict) and "format_version" in first and "\n" not in text[start:]
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Union
 
 from dice.engine.records import Engine
-from dice.engine.settings import EngineSettings, Server
+from dice.engine.settings import EngineSettings, ServedFunction, Server
 
 if TYPE_CHECKING:
     import torch
@@ -25,6 +25,10 @@ def connect(
     """`model` is a hub id, a folder, a loaded model, a `Server`, or an engine to use as it is."""
     from dice.engine.remote.server import ServerEngine
 
+    if isinstance(model, ServedFunction):
+        from dice.engine.remote.function import FunctionEngine
+
+        return FunctionEngine(model)
     if isinstance(model, Server | ServerEngine):
         return ServerEngine(model) if isinstance(model, Server) else model
     from dice.engine.local import LocalEngine

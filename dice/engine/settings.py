@@ -1,6 +1,7 @@
 """How a local model is loaded and run, and how a server is reached."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal
 from urllib.parse import urlsplit
@@ -72,6 +73,28 @@ class Server(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_address(self.url, self.api_key_env)
+
+    @property
+    def identity(self) -> list[Any]:
+        """What decides its answers. It may move to another address."""
+        return [self.model, self.extra_body]
+
+
+class ServedFunction(Server):
+    """A function that answers as a server would. Only code can make one, so no stored team can name one."""
+
+    function: Callable[[dict[str, Any]], Any]
+    version: str  # changes when its code does
+
+    @classmethod
+    def of(cls, function: Callable[[dict[str, Any]], Any], name: str, version: str) -> "ServedFunction":
+        served = cls(url="http://localhost", model=name)
+        served.function, served.version = function, version
+        return served
+
+    @property
+    def identity(self) -> list[Any]:
+        return [self.model, self.version]
 
 
 @dataclass

@@ -54,6 +54,7 @@ STABILITY = (
 )
 OWN_REWARDS = Panel("Each agent's reward", {"agents/*/reward": "*"})
 AGENTS = (
+    Panel("Each agent's KL to the teacher", {"agents/*/teacher_kl": "*"}),
     Panel("The rewards of each agent's single calls", {"agents/*/call_reward": "*"}),
     Panel("Each agent's weight in the mixer", {"agents/*/mixer_weight": "*"}),
     Panel("Controls", {"controls/*": "*"}),

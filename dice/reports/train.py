@@ -7,7 +7,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from dice.reports import curves, transcripts, verdicts
+from dice.reports import curves, supervised, transcripts, verdicts
 from dice.reports.page import Page, number
 from dice.reports.run import Run
 from dice.reports.subject import listed, models
@@ -55,6 +55,28 @@ _STABILITY = "Dashed lines are the levels that the DICE paper judges a run by."
 
 
 def fill(page: Page, run: Run) -> None:
+    if supervised.is_supervised(run):
+        supervised.fill(page, run)
+        _held_out_scores(page, run)
+    else:
+        _fill_with_rollouts(page, run)
+    _transcripts(page, run.result.get("transcripts") or {})
+    if run.config:
+        page.heading("Settings")
+        page.transcript("config.yaml", _settings(run.config).items())
+
+
+def _held_out_scores(page: Page, run: Run) -> None:
+    after = run.result.get("after") or {}
+    labels = {key: label for key, label in _SCORES.items() if after.get(key) is not None}
+    labels |= {key: f"Environment: {key.partition('/')[2]}" for key in after if key.startswith("environment/")}
+    labels |= {key: f"Program: {key.partition('/')[2]}" for key in after if key.startswith("metrics/")}
+    labels |= {key: f"Exact: {key.partition('/')[2]}" for key in verdicts.exact_scores(run)}
+    if rows := [[label, *(score(run, moment, key) for moment in _MOMENTS)] for key, label in labels.items()]:
+        page.table(["Held out, greedy", "Before", "After"], rows)
+
+
+def _fill_with_rollouts(page: Page, run: Run) -> None:
     no_signal, *example = run.result.get("no_signal", "").split("\n")
     readings = verdicts.idle_agents, verdicts.failures, verdicts.alarms, verdicts.stability, verdicts.cost
     undone, kept = ((run.result.get(key) or {}).get("summary") for key in ("undone", "best"))
@@ -66,13 +88,7 @@ def fill(page: Page, run: Run) -> None:
         page.transcript("One of the rollouts", [(a.strip(), b.strip()) for a, _, b in parts], is_open=True)
     page.heading("Learning")
     curves.draw(page, _LEARNING, curves.LEARNING, [run])
-    if after := run.result.get("after"):
-        labels = {key: label for key, label in _SCORES.items() if after.get(key) is not None}
-        labels |= {key: f"Environment: {key.partition('/')[2]}" for key in after if key.startswith("environment/")}
-        labels |= {key: f"Program: {key.partition('/')[2]}" for key in after if key.startswith("metrics/")}
-        labels |= {key: f"Exact: {key.partition('/')[2]}" for key in verdicts.exact_scores(run)}
-        rows = [[label, *(score(run, moment, key) for moment in _MOMENTS)] for key, label in labels.items()]
-        page.table(["Held out, greedy", "Before", "After"], rows)
+    _held_out_scores(page, run)
 
     if chosen := (run.result.get("defaults") or {}).get("summary"):
         page.heading("What was chosen")
@@ -90,10 +106,6 @@ def fill(page: Page, run: Run) -> None:
     curves.draw(page, "What each agent did." if is_shared else "What each agent earned and did.", panels, [run])
     _agents(page, run, is_shared)
     _logged_rollouts(page, run)
-    _transcripts(page, run.result.get("transcripts") or {})
-    if run.config:
-        page.heading("Settings")
-        page.transcript("config.yaml", _settings(run.config).items())
 
 
 def compare(page: Page, runs: Sequence[Run]) -> None:

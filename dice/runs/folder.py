@@ -36,6 +36,10 @@ class RunFolder:
         self.result = self.path / "result.json"
         self.journal = self.path / "journal.jsonl"
         self.report = self.path / "report.html"
+        # A new run in this folder keeps the teacher's calls, which were paid for.
+        self.teacher_calls = self.path / "teacher" / "calls.jsonl"
+        self.teacher_rollouts = self.path / "teacher" / "rollouts.jsonl"
+        self.teacher_figures = self.path / "teacher" / "figures.json"
 
     def checkpoint(self, step: int) -> Path:
         return self.path / "checkpoints" / f"step-{step:06d}"

@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 SIGNATURES = "code_signatures"  # their key in a stored recipe
 # The keys whose values are imported, unless they are built-in names.
-CODE_KEYS = ("method", "reward", "environment", "program", "tools", "tool_environment", "world", "judge")
+CODE_KEYS = ("method", "reward", "environment", "program", "tools", "tool_environment", "world", "judge", "teacher")
 CHECKERS, VLLM_PYTHON, VLLM_ARGS = "benchmark_options.run_checkers", "vllm.python", "vllm.args"
 _VERSION = "v1"
 
@@ -101,6 +101,8 @@ def _flags(keys: Mapping[str, Any]) -> Iterator[NamedCode]:
 
 def _imported_names(key: str, value: Any) -> Iterator[str]:
     if key.endswith(("judge", "program")) and isinstance(value, Mapping):  # a language model, or a command
+        return
+    if key == "teacher" and (isinstance(value, Mapping) or ".py:" not in str(value)):  # a server, or a model
         return
     for item in _listed(value):
         if ":" in (name := str(item)):  # whatever its type, since a later step may turn it into text

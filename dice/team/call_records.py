@@ -40,6 +40,7 @@ def call_record(call: Call) -> dict[str, Any]:
         "tool_choice": request.must_call and request.tool_choice,
         "choices": list(request.choices or ()),
         "unread_tool_calls": made.unread_calls,
+        "chat_template_kwargs": request.sampling.template_keywords,
     }
     schema = {} if request.schema is None else {"schema": request.schema}
     return record | {key: value for key, value in unusual.items() if value} | schema

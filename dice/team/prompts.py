@@ -124,6 +124,18 @@ def agent_prompt(agent: Agent, view: AgentContext, message: str) -> Prompt:
     return _compose(view.task, agent.role, [message and f"Coordinator: {message}", view.notes])
 
 
+def with_other_role(prompt: Prompt, old: str | None, new: str | None) -> Prompt:
+    """A prompt that was made for an agent with the role `old`, as one with the role `new` would be shown it."""
+    if old == new:
+        return prompt
+    if old and isinstance(prompt, str):
+        prompt = prompt.removeprefix(f"{old}\n\n")
+    elif old and not isinstance(prompt, str):
+        instructions = prompt[0]["content"].removesuffix(old).removesuffix("\n\n")
+        prompt = [{**prompt[0], "content": instructions}, *prompt[1:]] if instructions else prompt[1:]
+    return _compose(prompt, new, [])
+
+
 def continued(prompt: Prompt, reply: str, response: str) -> Prompt:
     if isinstance(prompt, str):
         return f"{prompt}{'' if reply[:1].isspace() else ' '}{reply}\n{response}\n"

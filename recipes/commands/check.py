@@ -15,7 +15,8 @@ from dice.recipes.loading.recipe import add_recipe_arguments, open_recipe, trust
 from dice.recipes.loading.training import Job
 from dice.runs.identity import model_name
 from dice.tasks.answers import exact_match
-from dice.terminal import counted, duration, table
+from dice.team.examples import describe_left_out
+from dice.terminal import counted, duration, excerpt, table
 
 logger = logging.getLogger(__name__)
 
@@ -64,9 +65,9 @@ def run(options: Namespace) -> dict[str, Any]:
     from dice.engine.memory import has_weights_here
     from dice.engine.model.precision import choose_device
     from dice.evaluation.diagnosis import NOT_A_CHOICE, cannot_pick_answer
-    from dice.trainers.runtime.trial import estimate_memory, try_step
+    from dice.trainers.runtime.trial import estimate_memory, try_examples, try_step
 
-    is_game, memory = bool(task["environment"]), None
+    is_game, is_supervised, memory = bool(task["environment"]), args.method == "sft", None
     here, processes = "cpu" if args.use_cpu else choose_device(None, args.use_mps).type, options.processes or 1
     device = "cuda" if options.processes and not args.use_cpu else here  # what the estimate is for
     if job.tunes_adapters:
@@ -74,7 +75,7 @@ def run(options: Namespace) -> dict[str, Any]:
             str(job.base_model),
             job.peft_config(),
             args,
-            None if is_game or recipe.program or recipe.tool_environment else train,
+            None if is_game or is_supervised or recipe.program or recipe.tool_environment else train,
             processes,
             device,
         )
@@ -93,9 +94,13 @@ def run(options: Namespace) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
             quiet: dict[str, Any] = {"report_to": None, "eval_steps": None, "shard_base_model": False}
             quiet |= {"keep_best": False, "prompts_per_step": min(args.prompts_per_step, prompts or sys.maxsize)}
-            quiet |= {"vllm": None} if job.tunes_adapters else {}
+            quiet |= {"vllm": None} if hasattr(args, "vllm") else {}
             job.args = replace(args, output_dir=folder, **quiet)
+            if is_supervised:  # what the user left open follows the data
+                job.args.given = args.given
             trainer = job.make_trainer(train, None, task)
+            if is_supervised:
+                return {"valid": True, **result, "supervised": {**try_examples(trainer), "device": here}}
             trial = try_step(trainer, train, is_game, prompts)
             trial["run_seconds"] *= args.prompts_per_step / job.args.prompts_per_step
             result["trial"] = {**trial, "device": here, "max_steps": args.max_steps}
@@ -120,6 +125,8 @@ def describe(result: dict[str, Any]) -> str:
         parts = [[part, f"{gb:.1f}" if gb >= 0.05 else "<0.1"] for part, gb in result["memory_gb"].items() if gb]
         place = _place(result["device"], result["processes"])
         lines += ["", f"Estimated peak memory {place}, in GiB:", table(parts, indent="  ")]
+    if "supervised" in result:
+        return "\n".join([*lines, "", *_supervised(result["supervised"])])
     trial = result["trial"]
     if not trial:
         return "\n".join([*lines, "", "Nothing was downloaded or run. Add --download to try a step."])
@@ -128,10 +135,7 @@ def describe(result: dict[str, Any]) -> str:
     lines.append(
         f"One step: mean reward {trial['reward']:.3f}; {trial['truncated']:.0%} of answers hit the length limit."
     )
-    lines.append(
-        f"It took {duration(trial['step_seconds'])} {_place(trial['device'], 1)}, so a run of "
-        f"{counted(trial['max_steps'], 'step')} takes about {duration(trial['run_seconds'])}."
-    )
+    lines.append(f"It took {_timing(trial)}")
     if idle := trial.get("never_called"):
         lines.append(
             f"No rollout called {' or '.join(map(repr, idle))}. Check the agents' names and their `match`."
@@ -146,6 +150,28 @@ def describe(result: dict[str, Any]) -> str:
     for ask in (_sensitivity, _capacity, _variation, _asymmetry, _cost):
         lines.append(textwrap.fill(ask(found), 116, initial_indent="- ", subsequent_indent="  "))
     return "\n".join(lines)
+
+
+def _supervised(trial: dict[str, Any]) -> list[str]:
+    if "examples" not in trial:
+        return ["The teacher was not asked, as its calls may cost money. To try it, train on a few rows."]
+    examples, first = trial["examples"], trial["first"]
+    calls = [[name, f"{own['calls']:,}", f"{own['held_out_calls']:,}"] for name, own in examples["agents"].items()]
+    return [
+        f"It learns from {counted(examples['records'], 'record')}:",
+        table([["agent", "calls", "held out"], *calls], indent="  "),
+        *describe_left_out(examples["left_out"]),
+        f"The first call, as {first['agent']} reads it: {excerpt(first['prompt'])}",
+        f"The reply that it learns: {excerpt(first['reply'])}",
+        f"One step took {_timing(trial)}",
+    ]
+
+
+def _timing(trial: dict[str, Any]) -> str:
+    return (
+        f"{duration(trial['step_seconds'])} {_place(trial['device'], 1)}, so a run of "
+        f"{counted(trial['max_steps'], 'step')} takes about {duration(trial['run_seconds'])}."
+    )
 
 
 def _place(device: str, processes: int) -> str:

@@ -14,6 +14,7 @@ from dice.recipes.loading.recipe import find_recipe, read_recipe
 from dice.selection.judges.llm import ModelJudgeSettings
 from dice.selection.judges.reward import JudgeReward
 from dice.tasks.user_code import Code, import_callable
+from dice.team.examples import holds_replies, read_entries
 from dice.team.storage.saved import read_team, saved_settings
 from dice.team.task_keys import Data, TaskKeys
 
@@ -26,7 +27,10 @@ METHODS = {
     "gspo": "GSPO",
     "cispo": "CISPO",
     "ppo": "PPO",
+    "sft": "SFT",
+    "distill": "Distill",
 }
+_NEED_NO_REWARD = ("sft", "distill")
 _BATCH = "Set prompts_per_step and num_generations; micro_batch_tokens bounds the memory."
 # What TRL's commands, and habit, call our keys.
 _HINTS = {"batch_size": _BATCH, "bs": _BATCH, "epochs": "Set max_steps.", "use_peft": "Adapters are always used."}
@@ -57,9 +61,9 @@ class Recipe(TaskKeys):
     """A model, a PEFT adapter or a trained team, by hub id or folder (docs/guides/models.md). DICE-PC also takes a
     server."""
     method: str = "dice-ft"
-    """`dice-ft`, `dice-pc`, `grpo`, `dapo`, `gspo`, `cispo` or `ppo` (docs/guides/training.md#methods), or a
-    trainer of your own as
-    `mine.py:MyTrainer` (docs/guides/extending.md)."""
+    """`dice-ft`, `dice-pc`, `grpo`, `dapo`, `gspo`, `cispo` or `ppo` (docs/guides/training.md#methods), `sft` or
+    `distill` (docs/guides/distilling.md), or a trainer of your own as `mine.py:MyTrainer`
+    (docs/guides/extending.md)."""
     peft: dict[str, Any] = field(default_factory=dict)
     """Fields of PEFT's `LoraConfig`. By default `r` is 16 and `lora_alpha` is 32."""
     resume: bool = False
@@ -73,7 +77,8 @@ class Recipe(TaskKeys):
 
     @property
     def _has_other_reward(self) -> bool:
-        return self.judge != "reward" and bool(self.program or self.judge or self.tool_environment)
+        others = self.program or self.judge or self.tool_environment or self.method in _NEED_NO_REWARD
+        return self.judge != "reward" and bool(others)
 
     @property
     def _writes_prompts(self) -> bool:
@@ -92,7 +97,9 @@ class Recipe(TaskKeys):
         if self.judge == "reward":
             ranked = funcs[:1] if super().default_reward_weights() else funcs
             return [*funcs, JudgeReward("reward", self.judge_opponents, ranked)]
-        if (self.judge or self.tool_environment) and not (self.reward or self.benchmark):
+        if (self.judge or self.tool_environment or self.method in _NEED_NO_REWARD) and not (
+            self.reward or self.benchmark
+        ):
             funcs = []
         return [*funcs, JudgeReward(self.judge, self.judge_opponents)] if self.judge else funcs
 
@@ -137,7 +144,21 @@ class Job:
         return self.config_class.method != "dice-pc"
 
     def read_data(self) -> tuple[Rows | None, Rows | None]:
-        return self.recipe.train_and_test(self.args)
+        if self.config_class.method != "sft":
+            return self.recipe.train_and_test(self.args)
+        self.recipe.require_data("train")
+        if not (self.args.teacher or self.recipe.data.train):
+            raise UserError(
+                "method=sft needs replies to learn from. Give a `teacher`, or logged calls as data.train."
+            )
+        train = self.recipe.rows("train", self.args) if self.args.teacher else self._entries("train")
+        held_out = None if self.recipe.benchmark else self._entries("eval")
+        return train, held_out if held_out and holds_replies(held_out[0]) else self.recipe.rows("test", self.args)
+
+    def _entries(self, part: Literal["train", "eval"]) -> Rows | None:
+        """The data as it was written."""
+        source, split = getattr(self.recipe.data, part), "train" if part == "train" else "test"
+        return read_entries(source, self.recipe.data.encoding, split) if isinstance(source, str) else source
 
     def task(self) -> dict[str, Any]:
         """The user's code, imported, as a trainer's arguments."""

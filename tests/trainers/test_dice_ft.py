@@ -266,9 +266,9 @@ def test_fp16_loss_scaling_backs_off_and_is_undone_before_the_step():
     def first_step(precision, scale=None):
         made = trainer(precision=precision, max_steps=1, num_minibatches=1, overwrite=True, choices=["a", "p"])
         if scale:
-            made._actor.scaler.load_state_dict({**made._actor.scaler.state_dict(), "scale": scale})
+            made._updater.scaler.load_state_dict({**made._updater.scaler.state_dict(), "scale": scale})
         made.train()
-        return metrics()[0], made._actor.scaler.get_scale()
+        return metrics()[0], made._updater.scaler.get_scale()
 
     exact, scaled = first_step("fp32")[0], first_step("fp16")[0]
     assert scaled["field_error/optimisation"] == pytest.approx(exact["field_error/optimisation"], rel=0.05)

@@ -142,7 +142,7 @@ def test_the_sample_is_bounded_in_steps_and_in_bytes():
     made = training.trainer(max_steps=1000, **SMALL)
     episodes, _ = made.collect_rollouts(made.plan_rollouts())
     for step in range(1, 1001):
-        with made._rollout_log.of_step(step, made.args):
+        with made._rollout_log.of_step(step, made.args.max_steps, made.args.log_rollouts):
             made._rollout_log.add(episodes)
     assert len(logged()) == 17 and {1, 1000} <= logged().keys()
 
@@ -151,7 +151,7 @@ def test_the_sample_is_bounded_in_steps_and_in_bytes():
     for row in rows:
         for episode in episodes:
             episode.row = row
-        with made._rollout_log.of_step(1, made.args):
+        with made._rollout_log.of_step(1, made.args.max_steps, made.args.log_rollouts):
             made._rollout_log.add(episodes)
         assert Path("out/rollouts/step-000001.jsonl").stat().st_size < 9e6 / 17
         for short, whole in zip(logged()[1], ordinary, strict=True):

@@ -1,19 +1,18 @@
 """The clipped update over minibatches (Algorithm 2, line 8)."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from dice.engine.scoring.scores import Scores
 from dice.equilibrium.losses import clip_overshoot, snapshot_kl
 from dice.errors import UserError
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.components.batch import Batch, Decisions
-from dice.trainers.components.optimization import UpdateCount
+from dice.trainers.components.optimization import Updater
 from dice.trainers.runtime.distributed import Distributed
 
 
@@ -30,14 +29,10 @@ class Terms:
 
 @dataclass
 class Actor:
-    adapters: Mapping[str, Mapping[str, Tensor]]
-    optimizer: Optimizer
-    scaler: torch.amp.GradScaler  # does nothing unless the precision is fp16
+    updater: Updater
     compute_loss: Callable[[Decisions], Tensor]
-    notify: Callable[[str], None]
     distributed: Distributed
     args: AdapterConfig
-    updates: UpdateCount = field(default_factory=UpdateCount)
     compute_log_ratios: Callable[[Batch, Tensor], Tensor] | None = None  # None leaves each decision its own
 
     def update(self, batch: Batch, terms: Terms, target_kl: float | None) -> dict[str, float]:
@@ -50,9 +45,9 @@ class Actor:
                 continue
             metrics |= measured
             if metrics["updates"] and measured["kl_old"] > (target_kl or math.inf):
-                self.optimizer.zero_grad()
+                self.updater.optimizer.zero_grad()
                 return metrics | {"early_stop": 1.0}
-            norm = self._step()
+            norm = self.updater.step()
             if norm.isfinite():
                 batch.scored.forget_sampling()
                 metrics |= {"updates": metrics["updates"] + 1, "field_error/optimisation": float(norm)}
@@ -83,7 +78,7 @@ class Actor:
             fixed = old, scored.reference_logprobs[at], terms.advantages[at], terms.alpha[at]
             each = self.compute_loss(Decisions(*scores, *fixed, terms.entropy_bonus[at])) * share[at]
             log_ratio[at], losses[at] = scores.logprobs.detach() - old_logprobs[at], each.detach()
-            return self.scaler.scale(each.sum())
+            return self.updater.scaler.scale(each.sum())
 
         scored.backward(batch.completions_of(turns), loss)
         overshoot = clip_overshoot(log_ratio if given is None else given, self.args.epsilon)
@@ -108,24 +103,3 @@ class Actor:
         if given.shape != own.shape:
             raise UserError("`compute_log_ratios` must give one value per decision; see `batch.per_decision`.")
         return given.detach()
-
-    def _step(self) -> Tensor:
-        """Clip each agent's gradient on its own and step, unless one is not finite. Returns the largest norm."""
-        weights = [weight for adapter in self.adapters.values() for weight in adapter.values()]
-        self.distributed.sum_gradients(weights)
-        # A scaler sets itself up on its first loss, and this rank may have had no turn yet.
-        self.scaler.scale(weights[0].new_zeros(()))
-        self.scaler.unscale_(self.optimizer)
-        norms = [
-            torch.nn.utils.clip_grad_norm_(a.values(), self.args.max_grad_norm) for a in self.adapters.values()
-        ]
-        norm = torch.stack([norm.cpu() for norm in norms]).max()
-        try:
-            if self.updates.admits(norm, warns=not self.scaler.is_enabled()):  # with loss scaling it is routine
-                self.notify("on_pre_optimizer_step")
-                self.optimizer.step()
-                self.notify("on_optimizer_step")
-        finally:  # or the scaler would refuse the first update after a resume
-            self.scaler.update()
-            self.optimizer.zero_grad()
-        return norm

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from dice.runs.folder import RunFolder
@@ -22,6 +22,11 @@ def step_of(result: Result) -> int | None:
 def is_at_hand(result: Result, step: int) -> bool:
     """Whether the trainer's weights are the best ones. Those are saved as they were scored, judged or not."""
     return step_of(result) == step or "last" in result.get("best", {})
+
+
+def merit(scores: Mapping[str, Any], prefix: str = "") -> float:
+    """Higher is better. Supervised training may have no reward to go by, and then it has a loss."""
+    return scores[f"{prefix}accuracy"] if f"{prefix}accuracy" in scores else -scores[f"{prefix}loss"]
 
 
 def note_score(result: Result, step: int, accuracy: float | None) -> bool:
@@ -56,18 +61,19 @@ def go_back(
 ) -> None:
     """End with the better of the best team and the `last`. `put` loads one, and scores it as `result["after"]`."""
     step, scores = last[1]["step"], result["after"]
-    if note_score(result, step, scores["accuracy"]) or "best" not in result:
+    if note_score(result, step, merit(scores)) or "best" not in result:
         return
     best = result["best"]
     put(read_checkpoint(folder.checkpoint(best["step"])))
-    best["accuracy"] = result["after"]["accuracy"]  # a resumed run may have other rows, or another reward
-    if note_score(result, step, scores["accuracy"]):
+    best["accuracy"] = merit(result["after"])  # a resumed run may have other rows, or another reward
+    if note_score(result, step, merit(scores)):
         put(last)
         return
     kept = f"that of step {best['step']:,}" if best["step"] else "the one that training began with"
+    verb, key = ("scored", "accuracy") if "accuracy" in scores else ("had a loss of", "loss")
     summary = (
-        f"The team that is saved is {kept}, which scored {best['accuracy']:.3g} on the held-out rows, where the "
-        f"last scored {scores['accuracy']:.3g}."
+        f"The team that is saved is {kept}, which {verb} {result['after'][key]:.3g} on the held-out rows, where "
+        f"the last {verb} {scores[key]:.3g}."
     ) + " It was chosen on those rows, so prove its gain on others." * bool(best["step"])
     best |= {"summary": summary, "last": scores}
     if is_main:

@@ -14,6 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from transformers import get_scheduler
 
 from dice.errors import UserError, first_line
+from dice.trainers.runtime.distributed import Distributed
 
 logger = logging.getLogger(__name__)
 
@@ -96,6 +97,38 @@ class UpdateCount:
             f"Training skipped {self.skipped} of {self.skipped + self.made} updates, because their gradients were "
             f"not finite. {_NOT_FINITE}"
         )
+
+
+@dataclass
+class Updater:
+    """Turns the gradients that the adapters hold into an update."""
+
+    adapters: Mapping[str, Mapping[str, Tensor]]
+    optimizer: Optimizer
+    scaler: torch.amp.GradScaler  # does nothing unless the precision is fp16
+    notify: Callable[[str], None]
+    distributed: Distributed
+    max_grad_norm: float
+    updates: UpdateCount
+
+    def step(self) -> Tensor:
+        """Clip each agent's gradient on its own and step, unless one is not finite. Returns the largest norm."""
+        weights = [weight for adapter in self.adapters.values() for weight in adapter.values()]
+        self.distributed.sum_gradients(weights)
+        # A scaler sets itself up on its first loss, and this rank may have had no turn yet.
+        self.scaler.scale(weights[0].new_zeros(()))
+        self.scaler.unscale_(self.optimizer)
+        norms = [torch.nn.utils.clip_grad_norm_(a.values(), self.max_grad_norm) for a in self.adapters.values()]
+        norm = torch.stack([norm.cpu() for norm in norms]).max()
+        try:
+            if self.updates.admits(norm, warns=not self.scaler.is_enabled()):  # with loss scaling it is routine
+                self.notify("on_pre_optimizer_step")
+                self.optimizer.step()
+                self.notify("on_optimizer_step")
+        finally:  # or the scaler would refuse the first update after a resume
+            self.scaler.update()
+            self.optimizer.zero_grad()
+        return norm
 
 
 def schedule_at(

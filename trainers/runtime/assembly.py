@@ -10,6 +10,7 @@ import torch
 from accelerate import Accelerator
 from accelerate.utils import DistributedType
 
+from dice.data.stream import as_row
 from dice.data.template import fields_of, prompt_from
 from dice.engine.local import LocalEngine
 from dice.engine.model.adapters import AdapterState
@@ -31,8 +32,8 @@ from dice.team.tasks.environment import EnvironmentTask
 from dice.team.tasks.program import ProgramTask
 from dice.team.tasks.tool_environment import ToolEnvironmentTask
 from dice.team.team import Team
-from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base_config import TrainingConfig
+from dice.trainers.fine_tuning_config import FineTuningConfig
 
 logger = logging.getLogger(__name__)
 
@@ -78,6 +79,18 @@ def make_task(
     return EnvironmentTask(environment, keeps_copies=args.recombined_credit)
 
 
+def with_optional_reward(reward_funcs: Any, rows: Any) -> Any:
+    """For a method that needs no reward. If none is given, it is `exact_match` where the rows have answers."""
+    if reward_funcs:
+        return reward_funcs
+    first = as_row(next(iter(rows if rows is not None else ()), {}))
+    return exact_match if "answer" in first else unscored
+
+
+def unscored(completions: Sequence[Any], **_: Any) -> list[None]:
+    return [None] * len(completions)
+
+
 def _rewards(given: Any, args: TrainingConfig, device: torch.device) -> Rewards:
     rewards = Rewards(_reward_funcs(given, device), args.reward_weights)
     if any(rewards.ranking) and args.num_generations < 2:
@@ -110,7 +123,7 @@ def inherit_settings(args: Config, model: Any) -> Config:
     agents = _with_starts_settled(args, model)
     if "agents" not in args.given:
         inherited["agents"] = list(earlier.values())
-    elif isinstance(args, AdapterConfig):  # to freeze one agent should not take every role's text again
+    elif isinstance(args, FineTuningConfig):  # to freeze one agent should not take every role's text again
         inherited["agents"] = [
             {**earlier.get(agent.name, {}), **{key: getattr(agent, key) for key in ("name", *written.given)}}
             if agent.name in earlier
@@ -200,7 +213,7 @@ def make_team(
     if not aggregation and model.aggregate not in RULES.values():
         settings["aggregation"] = model.aggregate
     _say_if_layer_is_dropped(model, args)
-    base, tunes = model.base, isinstance(args, AdapterConfig)
+    base, tunes = model.base, isinstance(args, FineTuningConfig)
     if tunes and isinstance(base, LocalEngine):  # the user's team must not change
         base = base.fork(pick(EngineSettings, settings), accelerator.device)
     team = Team(base, **{**settings, "tools": tools or model.tools.given})

@@ -69,8 +69,9 @@ class ProgressBar(TrainerCallback):
         self.bar.update()
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
-        if "reward" in logs:
-            shown = [f"{label} {logs[key]:.3f}" for key, label in _SHOWN.items() if key in logs]
+        if "reward" in logs or "loss" in logs:
+            labels = _SHOWN if "reward" in logs else {"loss": "loss"}
+            shown = [f"{label} {logs[key]:.3f}" for key, label in labels.items() if key in logs]
             self.bar.set_postfix_str(", ".join(shown + ["rolled back"] * int(logs.get("rolled_back", 0))))
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:

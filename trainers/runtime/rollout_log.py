@@ -14,7 +14,6 @@ from dice.runs.folder import RunFolder
 from dice.runs.storage import FORMAT_VERSION, as_plain, to_json, write_text
 from dice.team.call_records import rollout_record
 from dice.team.episode import Episode, Usage
-from dice.trainers.base_config import TrainingConfig
 from dice.trainers.runtime.distributed import Distributed
 
 logger = logging.getLogger(__name__)
@@ -45,10 +44,10 @@ class RolloutLog:
         self._step: _Step | None = None
 
     @contextmanager
-    def of_step(self, step: int, args: TrainingConfig) -> Iterator[None]:
+    def of_step(self, step: int, max_steps: int, wanted: bool | int | str) -> Iterator[None]:
         """What is added inside is written at the end, and what is added outside is dropped. Steps count from 1."""
-        is_sampled = (step - 1) % math.ceil(args.max_steps / _SAMPLED_STEPS) == 0 or step == args.max_steps
-        self._step = kept = _Step(False if args.log_rollouts == "sample" and not is_sampled else args.log_rollouts)
+        is_sampled = (step - 1) % math.ceil(max_steps / _SAMPLED_STEPS) == 0 or step == max_steps
+        self._step = kept = _Step(False if wanted == "sample" and not is_sampled else wanted)
         try:
             yield
         finally:

@@ -27,14 +27,15 @@ def estimate_memory(
 ) -> dict[str, float]:
     """GiB by part, for one of `processes` on a `device`. With no rows, a prompt's length is assumed."""
     prompt = max(len(str(scene_of(row, args).task)) for row in train) // 3 if train else _ASSUMED_PROMPT_TOKENS
+    is_supervised = args.method == "sft"
     step = StepSize(
         prompts=math.ceil(args.prompts_per_step / processes),
-        samples=args.num_generations,
+        samples=1 if is_supervised else args.num_generations,
         agents=len(args.learners),
         prompt_tokens=prompt + args.max_message_length * args.coordinator,
         completion_tokens=args.max_completion_length,
         has_critics=args.method == "ppo" or getattr(args, "blend", 1) != 1 or args.aggregation == "critic",
-        samples_here=args.vllm is None,
+        samples_here=not is_supervised and args.vllm is None,
     )
     return training_memory(model, peft_config, args, step, device)
 
@@ -73,6 +74,24 @@ def try_step(trainer: Any, train: Rows | None, is_game: bool, prompts: int | Non
         ],
         "step_seconds": seconds,
         "run_seconds": seconds * trainer.args.max_steps,
+    }
+
+
+def try_examples(trainer: Any) -> dict[str, Any]:
+    """What a supervised run would learn from, and the time of one step. It is empty if a teacher would be asked."""
+    if not (examples := trainer._examples):
+        return {}
+    first = examples.train[0].examples[0]
+    span, decode = examples.span(first), examples.engine_of(first.agent).codec.tokenizer.decode
+    started = time.perf_counter()
+    trainer.training_step()
+    seconds = time.perf_counter() - started
+    return {
+        "examples": examples.figures,
+        "first": {"agent": first.agent, "prompt": decode(list(span.prompt)), "reply": decode(list(span.tokens))},
+        "step_seconds": seconds,
+        "max_steps": trainer.state.max_steps,
+        "run_seconds": seconds * trainer.state.max_steps,
     }
 
 

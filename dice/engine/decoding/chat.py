@@ -11,6 +11,7 @@ from dice.engine.decoding.tool_calls import CallFormat, known_formats
 from dice.engine.decoding.tool_prompts import Schemas
 from dice.engine.records import ToolCall
 from dice.errors import UserError, first_line
+from dice.thoughts import began_in_thought, leading_thought
 
 logger = logging.getLogger(__name__)
 
@@ -133,7 +134,7 @@ class ChatTemplate:
         asked, past = self._attempt([_QUESTION], True, _PROBE_TOOLS), self._past_calls_among_tools
         if past is None or _PROBE_CALLS[0].name not in asked:
             return None
-        replies = {call: self._written(call, asked, past) for call in (_PROBE_CALLS[0], _PROBE_CODE)}
+        replies = {call: self._written([call], asked, past) for call in (_PROBE_CALLS[0], _PROBE_CODE)}
         inexact = None
         for form in known_formats(self.tokenizer):
             plain, code = (form.read(reply, _PROBE_TOOLS).calls == (call,) for call, reply in replies.items())
@@ -148,9 +149,19 @@ class ChatTemplate:
             )
         return inexact
 
-    def _written(self, call: ToolCall, asked: str, past: _PastCalls) -> str:
-        """The reply that makes a call, as the template writes it after the prompt `asked`."""
-        whole = self._attempt(past.fit(_probe_exchange([call]))[:2], False, _PROBE_TOOLS)
+    def written_calls(self, calls: Sequence[ToolCall], tools: Schemas) -> str:
+        """Those calls in the template's own format. It is empty if the template has none."""
+        tools, past = tool_prompts.whole_schemas(tools), self._past_calls_among_tools
+        if not (self.call_format and past):
+            return ""
+        written = self._written(calls, self._attempt([_QUESTION], True, tools), past, tools)
+        return leading_thought(written, is_open=began_in_thought(written))[1]
+
+    def _written(
+        self, calls: Sequence[ToolCall], asked: str, past: _PastCalls, tools: Schemas = _PROBE_TOOLS
+    ) -> str:
+        """The reply that makes some calls, as the template writes it after the prompt `asked`."""
+        whole = self._attempt(past.fit(_probe_exchange(calls))[:2], False, tools)
         shared = os.path.commonprefix([asked, whole])  # noqa: RUF071
         # The two may part within a mark, as `<think>` and `<tool_call>` do.
         start = len(shared.rpartition("<")[0] if shared.rfind("<") > shared.rfind(">") else shared)

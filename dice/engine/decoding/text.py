@@ -72,13 +72,17 @@ class Codec:
         self._vocab_size = model.get_output_embeddings().weight.shape[0]
         self.stop_ids = stop_ids(tokenizer, model)
 
+    @property
+    def template(self) -> ChatTemplate:
+        return self._template
+
     def prompt_of(self, request: Request) -> Tokens:
         return self.encode(request.prompt, request.offered_tools, request.sampling.template_keywords)
 
     def encode(self, prompt: Prompt, tools: Schemas = (), keywords: Mapping[str, Any] | None = None) -> Tokens:
         if re.search("[\ud800-\udfff]", flatten(prompt, tools)):
             raise UserError(f"A prompt holds a broken Unicode character. Remove it: {flatten(prompt)[:60]!r}")
-        if self._is_chat(prompt):
+        if self.is_chat(prompt):
             text = self._template.render(cast(Messages, prompt), tools=tools, keywords=keywords)
             ids = self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
         else:
@@ -99,7 +103,7 @@ class Codec:
         return min(wanted, self.context - (0 if self.has_encoder else len(prompt)))
 
     def encode_choices(self, prompt: Prompt, choices: Sequence[str]) -> tuple[Tokens, ...]:
-        continues_text = not (self.has_encoder or self._is_chat(prompt) or flatten(prompt)[-1:].isspace())
+        continues_text = not (self.has_encoder or self.is_chat(prompt) or flatten(prompt)[-1:].isspace())
         return self.encode_options(choices, continues_text)
 
     def encode_options(self, choices: Sequence[str], continues_text: bool) -> tuple[Tokens, ...]:
@@ -192,7 +196,7 @@ class Codec:
         if is_held or request.must_call:
             form = UNDER_GRAMMAR
         else:
-            form = (self._is_chat(request.prompt) and self._template.call_format) or CallFormat()
+            form = (self.is_chat(request.prompt) and self._template.call_format) or CallFormat()
         tokens = made.span.tokens
         body = list(tokens[:-1] if tokens and tokens[-1] in self.stop_ids else tokens)
         text = self.tokenizer.decode(body, clean_up_tokenization_spaces=False)  # which would make `cd .` into `cd.`
@@ -227,7 +231,7 @@ class Codec:
         tail = self.tokenizer.decode(list(tokens[-max(len(mark.encode()) for mark in stop) - 1 :]))
         return any(mark in tail for mark in stop)
 
-    def _is_chat(self, prompt: Prompt) -> bool:
+    def is_chat(self, prompt: Prompt) -> bool:
         return not isinstance(prompt, str) and bool(self.tokenizer.chat_template)
 
     def _encode_text(self, text: str) -> list[int]:

@@ -1,0 +1,16 @@
+# Two agents that cannot use their tool learn it from a teacher, which is a script here.
+model: HuggingFaceTB/SmolLM2-135M-Instruct
+method: sft
+program: ../data/flights.py:answer
+teacher: ../data/flights.py:teacher  # or a hosted model: {url: "https://api.openai.com/v1", model: gpt-4o-mini}
+agents:
+  - {name: clerk, match: {system: You look up}}
+  - {name: writer, match: {system: You answer}}
+
+data:
+  train: ../data/flights_train.csv
+  eval: ../data/flights_eval.csv
+
+num_train_epochs: 1
+prompts_per_step: 4
+learning_rate: 2e-3
