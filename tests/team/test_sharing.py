@@ -235,7 +235,6 @@ def test_export_says_what_it_cannot_do(tiny_folder, capsys):
     for model, folder in (("team", "over"), (tiny_folder, "bare")):
         training.trainer(model=model, kind=DicePCTrainer, output_dir=folder, max_steps=1).train()
     for arguments, cause in (
-        (["team", "--output", "new"], "Choose from: agent_0, agent_1"),
         (["team", "--output", "new", "--agent", "agent1"], "Did you mean 'agent_1'"),
         (["team", "--output", "over"], "in use"),
         (["bare", "--output", "new"], "nothing to merge"),

@@ -16,7 +16,7 @@ from dice.control.settings import Controls
 from dice.engine.local import LocalEngine
 from dice.engine.model.adapters import CONFIG_FILE, AdapterState
 from dice.engine.model.loading import load_tokenizer, split_revision
-from dice.engine.model.merging import merge_into, stored_dtype
+from dice.engine.model.merging import stored_dtype
 from dice.engine.model.origin import MARK, Origin, open_model
 from dice.engine.model.precision import choose_device, native_dtype
 from dice.engine.remote.server import ServerEngine
@@ -25,7 +25,7 @@ from dice.errors import UserError, first_line
 from dice.runs.storage import replacing, write_record
 from dice.team.aggregation import RULES, critic_scoring
 from dice.team.critic import TokenCritic
-from dice.team.settings import TeamSettings
+from dice.team.settings import Agent, TeamSettings
 from dice.team.storage.card import write_card
 from dice.team.storage.saved import STORED_MODEL, SavedTeam, read_team, run_of
 from dice.team.storage.starts import keep_trained, on_another_model
@@ -217,10 +217,14 @@ def build(make_team: Any, saved: SavedTeam, model: Any, trust_servers: bool, ove
 
     team = make_team(model, **{**record["settings"], **overrides})
     team.tools.is_native, team.row_shape = has_native_tools(saved), saved.row_shape
-    if isinstance(team.base, LocalEngine):
-        has_start = saved.origin.get("start") and (folder / STORED_MODEL / CONFIG_FILE).is_file()
-        if has_start and not team.base.origin.start and team.base is not model:  # an engine may serve others too
-            team.base.start_from(AdapterState.read(folder / STORED_MODEL))
+    is_ours = team.base is not model  # an engine that was given may serve others too
+    if (
+        isinstance(team.base, LocalEngine)
+        and is_ours
+        and not team.base.origin.start
+        and (start := _stored_start(saved))
+    ):
+        team.base.start_from(start)
     check_models(saved, team, None if is_given or not record["adapters"] else CHANGED_FILES)
     _add_adapters(saved, team)
     if record.get("has_critic"):
@@ -267,18 +271,24 @@ def has_native_tools(saved: SavedTeam) -> bool:
     return bool(saved.record.get("native_tools", not saved.record.get("tools")))
 
 
-def merged_agent(saved: SavedTeam, name: str, model: str | None, precision: str | None) -> tuple[Any, Any]:
-    """One agent as a plain transformers model, and its tokenizer."""
-    [agent] = [agent for agent in saved.settings.members if agent.name == name]
+def bare_model(
+    saved: SavedTeam, agent: Agent, model: str | None, precision: str | None
+) -> tuple[Any, Any, AdapterState | None]:
+    """The plain transformers model under an agent, its tokenizer, and the adapter that came with it, if any."""
     base = model or agent.model or base_to_load(saved, None)
     if not isinstance(base, str):
         raise UserError("This team does not name its base model's weights. Give them with --model.")
     tokenizer = load_tokenizer(base if agent.model else saved.tokenizer or base)
     bare, origin = open_model(base, stored_dtype(base, precision), torch.device("cpu"), load_in_4bit=False)
     facts = (saved.record.get("agent_origins") or {}).get(agent.adapter_name) if agent.model else saved.origin
-    origin.start = None  # the agent's adapter has taken its place
+    start, origin.start = origin.start, None  # only the weights are compared
     _check_model(saved, facts and {**facts, "start": None}, origin, None if model else CHANGED_FILES)
-    return merge_into(bare, saved.folder / "agents" / agent.adapter_name), tokenizer
+    return bare, tokenizer, start or (None if agent.model else _stored_start(saved))
+
+
+def _stored_start(saved: SavedTeam) -> AdapterState | None:
+    folder = saved.folder / STORED_MODEL
+    return AdapterState.read(folder) if saved.origin.get("start") and (folder / CONFIG_FILE).is_file() else None
 
 
 def _load_weights(module: Any, path: Path) -> None:
