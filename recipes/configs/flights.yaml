@@ -11,6 +11,6 @@ data:
   train: ../data/flights_train.csv
   eval: ../data/flights_eval.csv
 
-num_train_epochs: 1
+max_steps: 30
 prompts_per_step: 4
 learning_rate: 2e-3

@@ -216,9 +216,9 @@ def test_a_teacher_that_cannot_grade_is_refused(stand_in):
     scripted.random_model(text).save_pretrained("other")
     text.save_pretrained("other")
 
-    with pytest.raises(UserError, match="teacher of 'agent_0': It has another tokenizer.*method=sft"):
+    with pytest.raises(UserError, match=r"teacher of 'agent_0': It has another tokenizer.*method=sft"):
         training.trainer(teacher="other")
-    with pytest.raises(UserError, match="only a local model gives.*method=sft"):
+    with pytest.raises(UserError, match=r"only a local model gives.*method=sft"):
         training.trainer(teacher={"url": stand_in.url, "model": "large"})
     with pytest.raises(UserError, match="needs a `teacher`"):
         training.trainer(kind=DistillTrainer)

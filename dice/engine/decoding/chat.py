@@ -129,6 +129,11 @@ class ChatTemplate:
         return ending if found else ""
 
     @cached_property
+    def turn_ending(self) -> str:
+        """What the template writes after a reply."""
+        return self._attempt([_QUESTION, {"role": "assistant", "content": _PROBE}], False, ()).partition(_PROBE)[2]
+
+    @cached_property
     def call_format(self) -> CallFormat | None:
         """The format that reads back a call as the template writes it. None if it shows no tools, or none does."""
         asked, past = self._attempt([_QUESTION], True, _PROBE_TOOLS), self._past_calls_among_tools

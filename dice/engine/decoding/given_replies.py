@@ -63,7 +63,7 @@ def _spellings(codec: Codec, request: Request, prompt: Tokens, reply: Reply) -> 
     if codec.opens_thought(prompt):  # the reply has to close it
         thought = reply.thought + codec.tokenizer.decode(list(codec.thought_ending(prompt, ())))
     if (schema := reply_schema(request)) is not None:
-        yield from (thought + text for text in _as_json(reply, schema))
+        yield from (thought.rstrip() + text for text in _as_json(reply, schema))
         return
     if codec.is_chat(request.prompt):
         assert not isinstance(request.prompt, str)
@@ -129,7 +129,10 @@ def _ended(codec: Codec, request: Request, prompt: Tokens, text: str) -> Tokens:
         start, joined = encode(before), encode(before + text)
         tokens = joined[len(start) :] if joined[: len(start)] == start else tokens
     end = next((place for place, token in enumerate(tokens) if token in codec.stop_ids), None)
-    return (*tokens, *codec.stop_ids[:1]) if end is None else tuple(tokens[: end + 1])
+    if end is not None:
+        return tuple(tokens[: end + 1])
+    turn_ending = encode(codec.template.turn_ending) if codec.is_chat(request.prompt) else []
+    return (*tokens, *[token for token in (*turn_ending, *codec.stop_ids) if token in codec.stop_ids][:1])
 
 
 def _reads_back(codec: Codec, request: Request, span: Span, reply: Reply) -> bool:
