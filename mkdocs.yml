@@ -32,6 +32,8 @@ nav:
   - Guides:
       - guides/improving.md
       - guides/programs.md
+      - guides/distilling.md
+      - guides/recording.md
       - guides/training.md
       - guides/data.md
       - guides/environments.md

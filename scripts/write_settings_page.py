@@ -16,6 +16,9 @@ from dice.team.task_keys import Data
 from dice.trainers import CISPOConfig, DAPOConfig, DiceFTConfig, DicePCConfig, GRPOConfig, GSPOConfig, PPOConfig
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base_config import EquilibriumConfig, TrainingConfig
+from dice.trainers.baseline_configs import DistillConfig
+from dice.trainers.fine_tuning_config import FineTuningConfig
+from dice.trainers.sft_config import SFTConfig
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference" / "settings.md"
 
@@ -37,7 +40,10 @@ SECTIONS: list[tuple[str, str, list[type[Options]]]] = [
     ("Recipes only", PEFT, [Recipe, Data, Command]),
     ("The team", "", [TeamSettings, Agent, Match, Upstream]),
     ("The run", "", [TrainingConfig]),
-    ("Every method that trains adapters", "These apply to all methods but DICE-PC.", [AdapterConfig]),
+    ("Every method that trains adapters", "These apply to all methods but DICE-PC.", [FineTuningConfig]),
+    ("Training on rollouts", "These apply to all methods but DICE-PC and SFT.", [AdapterConfig]),
+    ("SFT", "[Learning from a teacher](../guides/distilling.md) explains the method.", [SFTConfig]),
+    ("On-policy distillation", "", [DistillConfig]),
     ("DICE-FT", "[The method](../concepts/dice-ft.md) gives the reasons.", [DiceFTConfig]),
     ("DICE-PC", "[Prompt control](../concepts/dice-pc.md) explains the method.", [DicePCConfig]),
     ("The controls of DICE-PC", "", [Controls, AgentAction]),

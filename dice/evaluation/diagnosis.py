@@ -75,7 +75,10 @@ def _cause(team: Team, episodes: Sequence[Episode], played: Sequence[tuple[Episo
     if cannot_pick_answer((episode.row for episode in episodes), settings):
         return NOT_A_CHOICE
 
-    causes = []
+    causes, calls = [], [call for turn in turns for call in turn.calls]
+    with_tools = [call.completion for call in calls if call.request.offered_tools]
+    if with_tools and not any(each.tool_calls for each in with_tools):
+        causes.append("No agent wrote a valid tool call: teach them first, with method=sft and a `teacher`.")
     tokenizer = getattr(getattr(team.base, "codec", None), "tokenizer", None)
     if getattr(tokenizer, "chat_template", None) and all(isinstance(turn.prompt, str) for turn in turns):
         causes.append("The model is made for chat, but was given plain text: set chat=true.")
