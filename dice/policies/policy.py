@@ -85,7 +85,7 @@ class Policy:
 
         Selections store the `short` form, which leaves out a baseline and seats that are not there.
         """
-        model = [self.model.model, self.model.extra_body] if isinstance(self.model, Server) else self.model
+        model = self.model.identity if isinstance(self.model, Server) else self.model
         baseline = [
             [name, _changed(self.baseline)] for name, kind in BASELINES.items() if kind is type(self.baseline)
         ]

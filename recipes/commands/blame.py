@@ -42,7 +42,8 @@ def _without_training(keys: dict[str, Any], overrides: Sequence[str]) -> dict[st
     """Of a training recipe, the team that it would begin with. Its folder is left to training."""
     typed = {override.partition("=")[0].strip() for override in overrides}
     has_train = isinstance(keys.get("data"), dict) and "train" in keys["data"]
-    if not has_train or (keys.keys() - typed) & {"budget", "teacher", "team"}:
+    own = {"budget", "team"} | (set() if "method" in keys else {"teacher"})  # a method may have a teacher too
+    if not has_train or (keys.keys() - typed) & own:
         return keys
     training = set(keys_of(Recipe, *map(config_of, METHODS))) - set(keys_of(BlameRecipe, SharedKeys, TeamSettings))
     dropped = (training | {"output_dir", "resume", "overwrite"}) - typed

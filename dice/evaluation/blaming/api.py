@@ -32,7 +32,7 @@ class BlameRecipe(ScoringRecipe):
     budget: Count = 5000
     """The most calls to agents and their stand-ins. More calls make the intervals narrower."""
     teacher: str | Server | None = None
-    """A model, a server or a saved team that is tried in each agent's place."""
+    """A model, a server, a saved team or a function that is tried in each agent's place."""
 
 
 @takes_settings(BlameRecipe, SharedKeys, TeamSettings)
