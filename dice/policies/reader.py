@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 SCRIPTS = ("scripted", "random")
 _KINDS = ("baseline", "team", "seats")
 _CAST = {"agents", "num_agents"}
-_TASK_KEYS = ("prompt_template", "choices", "max_episode_steps")
+TASK_KEYS = ("prompt_template", "choices", "max_episode_steps")
 _SAMPLING_TEMPERATURE = 0.7
 _MOST_POLICIES = 256
 _LONGEST_LABEL = 24  # a longer value of a grid is named by its place
@@ -143,7 +143,7 @@ class PolicyReader:
         return TeamSettings(**alone | given)
 
     def _of_saved(self, saved: SavedTeam, top: Entry, own: Entry) -> TeamSettings:
-        task = {key: value for key, value in self.task.items() if key in _TASK_KEYS or not self.for_eval}
+        task = {key: value for key, value in self.task.items() if key in TASK_KEYS or not self.for_eval}
         given = _layered(_without_cast(task | top), own)
         if saved.record.get("custom_aggregation") and "aggregation" not in given:
             raise UserError("This team's aggregation was a function, which is not stored. Give an `aggregation`.")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dice.reports import move
 from dice.reports.page import Page
 from dice.reports.plots import threshold
 from dice.reports.run import Run
@@ -13,6 +14,9 @@ _LONGEST_LABEL = 41
 
 
 def fill(page: Page, run: Run) -> None:
+    if "teacher" in run.result:
+        move.fill(page, run.result)
+        return
     result, order = run.result, standings(run.result)
     names, rates, counts = result["policies"], result["win_rates"], result["counts"]
     page.answer(result["summary"], cost_sentence(result), *next_step(result))

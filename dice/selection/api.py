@@ -30,6 +30,8 @@ from dice.selection.judges.llm import ModelJudge, ModelJudgeSettings
 from dice.selection.judges.terminal import TerminalJudge
 from dice.selection.judges.web import BrowserJudge
 from dice.selection.loop import SelectionLoop
+from dice.selection.moving.api import MoveRun
+from dice.selection.moving.settings import MoveSettings
 from dice.selection.result import cost_of, examples_of, mean_rewards, rewards_of
 from dice.selection.selector import Selector, check_names, fixed_as_begun, identity_of
 from dice.selection.settings import SelectionSettings
@@ -84,12 +86,15 @@ class SelectRecipe(PolicyRecipe, SelectionSettings):
             )
 
 
-@takes_settings(SelectRecipe, SharedKeys, TeamSettings)
+@takes_settings(SelectRecipe, MoveSettings, SharedKeys, TeamSettings)
 def select(policies: Sequence[str | Mapping[str, Any]] = (), **keys: Any) -> Record:
     """Find the best policy from pairwise verdicts, as `dice select` does (docs/guides/selection.md).
 
     The keywords are the keys of a select recipe. Where a recipe names a file, rows or a function may stand, and
     `data=rows` is short for `data={"eval": rows}`. The winner is saved in `output_dir`, by default `runs/select`.
+
+    With a `teacher` and one `team` or `model`, it says whether that team is within `margin` of the teacher, and
+    which agents can move if it is not. Then `scope` is `traffic` by default, and `budget` counts a team's rows.
 
     Args:
         policies: The candidates. Each is the name of a baseline, or a mapping such as `{"team": "runs/mine"}`
@@ -98,6 +103,11 @@ def select(policies: Sequence[str | Mapping[str, Any]] = (), **keys: Any) -> Rec
     Returns:
         What `dice select --json` prints: `output_dir`, `is_saved`, `needs_trust`, and the contents of result.json.
     """
+    if keys.get("teacher"):
+        return MoveRun({"policies": policies, **keys} if policies else keys).run()
+    keys.pop("teacher", None)
+    if stray := [key for key in keys_of(MoveSettings) if key in keys]:
+        raise UserError(f"`{stray[0]}` is for comparing one team with a `teacher`. Give that, or leave it out.")
     return SelectRun({"policies": policies, **keys}).run()
 
 

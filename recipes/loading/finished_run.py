@@ -1,5 +1,6 @@
-"""The keys that play trained teams on the task of their run, for `dice eval` and `dice blame`."""
+"""The keys that play trained teams on the task of their run, for `dice eval`, `dice blame` and `dice select`."""
 
+import logging
 import shlex
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -17,6 +18,9 @@ from dice.runs.keys import RunKeys
 from dice.runs.storage import read_record
 from dice.team.storage.saved import SavedTeam, read_team, run_of
 from dice.team.task_keys import TaskKeys
+from dice.terminal import excerpt
+
+logger = logging.getLogger(__name__)
 
 # What a baseline needs, to be asked what the team was asked.
 _ASKING = ("prompt_template", "chat", "choices", "max_completion_length", "max_episode_steps")
@@ -56,12 +60,43 @@ def keys_to_score(first: str, arguments: Sequence[str], trust_code: bool = False
     return {**keys, "policies": policies, "output_dir": str(folder)}
 
 
-def task_of_run(team: Path, overrides: Sequence[str], trust_code: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The keys of the run's task, with the `overrides`, and the run's whole recipe."""
+def keys_to_certify(name: str, overrides: Sequence[str], trust_code: bool = False) -> dict[str, Any]:
+    """The run's team against a teacher, which by default is the one that it learnt from."""
+    team, typed = team_folder(name, "select"), {override.partition("=")[0].strip() for override in overrides}
+    keys, config = task_of_run(team, overrides, trust_code, further=("teacher", "reward_weights"))
+    if not keys.get("teacher"):
+        raise UserError(
+            f"{name} is a run's folder. To compare its team with a teacher, add teacher=MODEL. To go on with a "
+            f"selection, give its recipe, {shlex.quote(str(RunFolder(run_of(team)).config))}, and resume=true."
+        )
+    if isinstance(keys["teacher"], dict) and not (typed & {"teacher", "teacher.url"} or keys.get("trust_servers")):
+        raise UserError(
+            f"The run's teacher is on the server {excerpt(str(keys['teacher'].get('url')))}, which would be sent "
+            "your rows and your key. If you trust it, add trust_servers=true."
+        )
+    _check_task(name, keys, names_task=bool(config.keys() & keys_of(TaskKeys)))
+    is_judged = config.get("judge") not in (None, "reward")
+    if is_judged and not (keys.get("reward") or keys.get("benchmark")):  # exact_match must not stand in unasked
+        raise UserError(f"{name} was scored by a judge, and a margin is in points of reward. Add reward=...")
+    if "reward_weights" not in typed and (config.get("judge") or "reward" in typed):
+        keys.pop("reward_weights", None)  # they belong to other functions
+    if (config.get("keep_best") or config.get("policies") or config.get("grid")) and not typed & {
+        "data",
+        "data.eval",
+    }:
+        logger.warning("This team was chosen for its score on these rows, which flatters it. Give a new data.eval.")
+    folder = pick(RunKeys, keys).folder(Path(f"{run_of(team).name}-select.yaml"))
+    return {**keys, "team": str(team), "output_dir": str(folder)}
+
+
+def task_of_run(
+    team: Path, overrides: Sequence[str], trust_code: bool, further: Sequence[str] = ()
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys of the run's task and its `further` ones, with the `overrides`, and the run's whole recipe."""
     run = RunFolder(run_of(team))
     written = read_written(run.config) if run.config.is_file() else {}
     config = as_recipe(written, run.config)
-    keys = {key: config[key] for key in keys_of(TaskKeys) if key in config}
+    keys = {key: config[key] for key in (*keys_of(TaskKeys), *further) if key in config}
     winner = read_record(run.result).get("winner_keys") if run.journal.exists() and run.result.is_file() else None
     if isinstance(winner, dict):  # a selection's may have a program of its own
         keys["program"], keys["program_options"] = program_of(keys, winner)

@@ -10,6 +10,7 @@ from dice.chat.endpoint import OnText
 from dice.chat.protocol import Answer, ApiError, ChatRequest
 from dice.data.stream import Row
 from dice.engine.scheduler import Caller
+from dice.errors import UserError
 from dice.evaluation.metrics import accuracy_of
 from dice.seeds import derive_seed
 from dice.tasks.programs import Program
@@ -44,6 +45,8 @@ class Outcome:
     replies: dict[str, Reply]
     requests: dict[str, ChatRequest]  # of the replies that were drawn
     asked_before: dict[str, list[str]]  # the places reached before this one's reply, which it cannot change
+    episode: Episode
+    refusals: list[tuple[str, Exception]]  # each call that got no reply: its agent, and the error
 
 
 class Player:
@@ -69,10 +72,7 @@ class Player:
         for trial, episode in zip(trials, episodes, strict=True):
             self.has_succeeded |= not (episode.failure or trial.only_request)
             self.first_failure = self.first_failure or episode.failure
-        return [
-            Outcome(accuracy_of(each), each.failure, replies_of(each), runs[i].requests, runs[i].asked_before)
-            for i, each in enumerate(episodes)
-        ]
+        return [runs[number].outcome(episode) for number, episode in enumerate(episodes)]
 
     def spend(self, calls: int) -> None:
         if calls > self.calls_left:
@@ -88,6 +88,11 @@ class _TrialRun(Replay):
         self.player, self.trial = player, trial
         self.requests: dict[str, ChatRequest] = {}
         self.asked_before: dict[str, list[str]] = {}
+        self.refusals: list[tuple[str, Exception]] = []
+
+    def outcome(self, episode: Episode) -> Outcome:
+        reward, replies = accuracy_of(episode), replies_of(episode)
+        return Outcome(reward, episode.failure, replies, self.requests, self.asked_before, episode, self.refusals)
 
     async def play(self, program: Program, row: Mapping[str, Any]) -> None:
         if self.trial.only_request is None:
@@ -115,7 +120,11 @@ class _TrialRun(Replay):
         sampling = request.sampling(team.settings.answering(None).of(agent.name))
         if self.trial.explores and not sampling.temperature:
             sampling = request.sampling(self.sampling.of(agent.name), keeps_distribution=True)
-        return await self._send(team, agent, request, sampling, on_text)
+        try:
+            return await self._send(team, agent, request, sampling, on_text)
+        except (UserError, ApiError) as error:
+            self.refusals.append((agent.name, error))
+            raise
 
     def _seed_of(self, agent: Agent, request: ChatRequest) -> int:
         """An agent's nth call has one seed whatever it asks, so that trials share their luck where they can."""

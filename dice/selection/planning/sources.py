@@ -19,6 +19,10 @@ def two_best(run: RunFolder) -> tuple[str, list[str]]:
     from dice.reports.select import standings  # late: matplotlib takes half a second
 
     result = read_record(run.result) if run.result.is_file() else {}
+    if "teacher" in result:
+        raise UserError(
+            f"{run.path} compares a team with its teacher. Its result says how many more rows it needs."
+        )
     if result.get("kind") == "select":
         return "select", [result["policies"][i] for i in standings(result)[:2]]
     if result.get("kind") == "eval":
