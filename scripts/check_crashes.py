@@ -64,10 +64,14 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 RECIPES["program"] = RECIPES["train"] | {"program": "reward.py:solve"}
-COMMANDS = {name: name for name in RECIPES} | {"program": "train"}
+RECIPES["sft"] = RECIPES["program"] | {"method": "sft", "teacher": "reward.py:teach", "min_reward": 0}
+COMMANDS = {name: name for name in RECIPES} | {"program": "train", "sft": "train"}
 REWARD = """
 def letters(completions, **_):
     return [sum(word in "abcdefgh" for word in text.split()) / 4 for text in completions]
+
+def teach(body):
+    return body["messages"][-1]["content"]
 
 async def solve(row, client):
     text = row["prompt"]
@@ -134,6 +138,8 @@ def outcome(name: str) -> dict[str, Any]:
         content: Any = None
         if path.suffix == ".safetensors":
             content = sha256(path.read_bytes()).hexdigest()
+        elif path == RunFolder(name).teacher_calls:  # in the order of arrival, and each only once
+            content = sorted(map(json.dumps, read_log(path)))
         elif path.suffix == ".jsonl":
             content = untimed(read_log(path))
         elif path.name == "result.json":

@@ -14,7 +14,7 @@ from transformers import TrainerCallback
 
 from dice import UserError
 from dice.selection import JudgeReward
-from dice.trainers import DicePCTrainer, PPOTrainer
+from dice.trainers import DicePCTrainer, PPOTrainer, SFTTrainer
 from dice.trainers.runtime.distributed import Distributed
 from tests import tiny
 from tests.environments import Pennies, Signal
@@ -46,6 +46,10 @@ async def calls_the_learner_for_some(row, client):
 class SomeHard:
     def __iter__(self):
         return iter([{**row, "is_hard": i in (0, 5)} for i, row in enumerate(ROWS[:6])])
+
+
+def repeats(body):
+    return body["messages"][-1]["content"]
 
 
 NO_CALLS = {
@@ -82,6 +86,8 @@ CASES = {
         "recombined_credit": True,
         "num_generations": 8,
     },
+    # Its three records a step, and the one that is held out, do not divide between the processes.
+    "taught": {"kind": SFTTrainer, "teacher": f"{__file__}:repeats", "prompts_per_step": 3, "held_out_share": 0.2},
     "controls": {"kind": DicePCTrainer, "replay_batch_size": 8, "critic_steps": 2, "clusters": 2},
     "sharded": {
         "max_steps": 3,
@@ -136,7 +142,10 @@ def run(name, folder, distributed):
         fail_on_the_second_rank(settings)
     made = trainer(**settings)
     made.train(resume_from_checkpoint=True)
-    weights = dict(made.model.named_parameters()) if name == "controls" else made._safeguard.weights
+    if name == "controls":
+        weights = dict(made.model.named_parameters())
+    else:
+        weights = made._adapters.weights() if name == "taught" else made._safeguard.weights
     # Softmax ignores attention's key bias. Its gradient is pure rounding, of which Adam makes steps.
     weights = {key: torch.cat(w.chunk(3)[::2]) if "in_proj_bias" in key else w for key, w in weights.items()}
     save_file({key: w.detach() for key, w in weights.items()}, folder / f"{name}-{made.ranks.index}.safetensors")

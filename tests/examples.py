@@ -4,6 +4,7 @@ import json
 
 from peft import LoraConfig
 
+from dice.engine.decoding.tool_prompts import in_our_words
 from dice.trainers import SFTConfig, SFTTrainer
 from tests import scripted
 
@@ -23,6 +24,7 @@ PIECES = [
     "rain",
     "sun",
 ]
+PIECES += [in_our_words("", [WEATHER]).strip(), "<|system|>", "<|user|>"]
 QUIET = {"output_dir": "out", "precision": "fp32", "use_cpu": True, "disable_tqdm": True}
 
 

@@ -40,10 +40,14 @@ _RECORDS_AT_ONCE = 64
 class SFTTrainer(FineTuningTrainer):
     """Trains one adapter per agent on given replies, with the prompts that sampling would make.
 
-    It takes the arguments of `AdapterTrainer`, with an `SFTConfig` as `args`. Without a `teacher`, `train_dataset`
+    It takes the arguments of `TeamTrainer`, with an `SFTConfig` as `args`. Without a `teacher`, `train_dataset`
     holds logged calls, logged rollouts or chats, or is the path of those, and no reward is needed. With one, it
     holds the rows that the teacher plays. `eval_dataset` may hold replies, for the loss, or rows, for the reward
     (docs/guides/distilling.md).
+
+    Args:
+        peft_config: The adapter that each agent gets, unless it starts from one. By default it is a LoRA of
+            rank 16.
     """
 
     args: SFTConfig

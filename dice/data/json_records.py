@@ -19,7 +19,8 @@ _TOO_DEEP = f"is nested too deeply: the limit is {MAX_DEPTH} levels"
 
 def read_json(path: Path, text: str) -> list[dict[str, Any]]:
     """One document, or several one after another as in JSONL."""
-    decoder, documents, position = json.JSONDecoder(object_pairs_hook=_object), [], 0
+    decoder, position = json.JSONDecoder(object_pairs_hook=_object), 0
+    documents: list[Any] = []
     while start := _CONTENT.search(text, position):
         try:
             document, position = decoder.raw_decode(text, start.start())

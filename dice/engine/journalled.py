@@ -84,7 +84,7 @@ def _record(made: Completion) -> dict[str, Any]:
 
 
 def _completion(record: dict[str, Any]) -> Completion:
-    restored = {
+    restored: dict[str, Any] = {
         "span": Span(None, (), tuple(record["span"])),
         "logprobs": tuple(record["logprobs"]),
         "options": tuple(map(tuple, record["options"])),

@@ -52,6 +52,8 @@ def teacher(request: Mapping[str, Any]) -> str | dict[str, Any]:
         destination = re.findall(r"(?:to|for) ([A-Z]\w+)", question)[0]
         call = {"name": "find_flight", "arguments": json.dumps({"origin": origin, "destination": destination})}
         return {"tool_calls": [{"type": "function", "function": call}]}
+    if flight == "none":
+        return "I found no such flight."
     facts = dict(part.split() for part in flight.split(", "))
     if re.search("leave|take-off|depart", question):
         return f"It departs at {facts['departs']}."

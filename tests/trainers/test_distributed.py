@@ -93,7 +93,9 @@ def two_processes(tmp_path_factory):
 @pytest.mark.parametrize("case", distributed_cases.CASES)
 def test_two_processes_give_the_update_of_one(case, two_processes, tmp_path):
     rows = assert_same_as_one_process(case, two_processes, tmp_path)
-    sign = {"rollbacks": "rolled_back", "early_stop": "early_stop", "controls": "loss"}.get(case, "updates")
+    sign = {"rollbacks": "rolled_back", "early_stop": "early_stop", "controls": "loss", "taught": "loss"}.get(
+        case, "updates"
+    )
     assert any(row[sign] for row in rows)
 
 

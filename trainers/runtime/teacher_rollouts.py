@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from itertools import islice
 from statistics import fmean
 from typing import Any
@@ -16,6 +15,7 @@ from dice.data.stream import Row
 from dice.engine.journalled import JournalledEngine, ReplyJournal
 from dice.engine.local import LocalEngine
 from dice.engine.records import Engine
+from dice.engine.remote.server import ServerEngine
 from dice.engine.settings import Server
 from dice.errors import UserError
 from dice.reports.supervised import describe_teacher
@@ -65,19 +65,22 @@ def _journalled(team: Team, args: SFTConfig, journal: ReplyJournal) -> Team:
     policy = teacher_policy(team, args)
     adapters = policy.fingerprint() if policy.saved else None
 
-    @cache
-    def journalled(engine: Any) -> Engine:
-        is_local = isinstance(engine, LocalEngine)
-        identity = (
-            [engine.origin.identity(), engine.settings.chat_template_kwargs] if is_local else engine.server.identity
-        )
-        return JournalledEngine(engine, to_json([identity, adapters]), journal)
+    engines: dict[Any, Engine] = {}  # one for each, since the scheduler batches by engine
 
     class Teacher(Team):
         def sampler_of(self, model: str | Server | None) -> Engine:
-            return journalled(super().sampler_of(model))
+            engine: Any = super().sampler_of(model)
+            if engine not in engines:
+                engines[engine] = JournalledEngine(engine, to_json([_identity(engine), adapters]), journal)
+            return engines[engine]
 
     return teacher_team(team, args, Teacher)
+
+
+def _identity(engine: LocalEngine | ServerEngine) -> list[Any]:
+    if isinstance(engine, ServerEngine):
+        return engine.server.identity
+    return [engine.origin.identity(), engine.settings.chat_template_kwargs]
 
 
 class _Play:
