@@ -39,12 +39,16 @@ def restore(snapshot: Snapshot, weights: Mapping[str, Tensor], optimizer: Optimi
     if {name: saved["value"].shape for name, saved in parts.items()} != {k: w.shape for k, w in weights.items()}:
         raise UserError("The checkpoint has other agents or adapters. Resume with the settings in its config.yaml.")
     optimizer.state.clear()
+    # Adam keeps its step count on the host, unless its kernel is fused or can be captured in a graph.
+    groups = [group for group in optimizer.param_groups if group.get("fused") or group.get("capturable")]
+    counts_on_device = {weight for group in groups for weight in group["params"]}
     for name, weight in weights.items():
         weight.copy_(parts[name].pop("value"))
-        if parts[name]:  # Adam keeps its step count on the host
+        if parts[name]:
+            step_device = weight.device if weight in counts_on_device else "cpu"
             optimizer.state[weight] = {
                 part.rstrip("#"): tensor.item()
                 if "#" in part
-                else tensor.to("cpu" if part == "step" else weight.device, copy=True)
+                else tensor.to(step_device if part == "step" else weight.device, copy=True)
                 for part, tensor in parts[name].items()
             }
