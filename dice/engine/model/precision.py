@@ -21,6 +21,10 @@ def choose_device(asked: torch.device | str | None, use_mps: bool = False) -> to
         raise UserError("This PyTorch finds no Apple GPU (mps). Leave out use_mps, or choose another device.")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise UserError(f"This PyTorch finds no GPU '{device}'. Choose another device.")
+    if device.type == "cuda":
+        # cuDNN's attention builds a plan for each new shape, and ours seldom repeat. The switch is the process's,
+        # so a context would not hold for other threads, nor for a layer that the backward pass runs again.
+        torch.backends.cuda.enable_cudnn_sdp(False)
     return device
 
 
