@@ -125,7 +125,7 @@ def test_the_activation_cache_stays_within_reuse_memory(room):
 
 @pytest.mark.parametrize(
     ("owner", "name"),
-    [(TokenCritic, "forward"), (tokens, "entropy_of"), (tokens, "score"), (activations, "scratch")],
+    [(TokenCritic, "forward"), (tokens, "measures"), (tokens, "score"), (activations, "scratch")],
 )
 def test_a_step_that_runs_out_of_memory_anywhere_ends_the_same(owner, name, monkeypatch):
     def step():

@@ -18,6 +18,7 @@ from dice.engine.records import Span
 from dice.engine.runners.activations import HOST, ActivationCache, scratch
 from dice.engine.runners.packed import PackedRunner
 from dice.engine.runners.runner_selection import choose_runner
+from dice.engine.scoring.compiled import CompiledScores
 from dice.engine.settings import EngineSettings
 
 Key = TypeVar("Key", bound=Hashable)
@@ -67,6 +68,7 @@ class Network:
         if settings.gradient_checkpointing:
             self.hooks.checkpoint_layers()
         self.head = Head(model, dtype, pack)
+        self.compiled_scores = CompiledScores(self.head) if device.type == "cuda" else None
         self.runner = choose_runner(self.hooks, self.head, device)
         tokens = micro_batch_tokens(model, dtype, device.type, settings)
         self.budget, self.forward_budget = self.new_budget(tokens), self.new_budget(FORWARD_BATCHES * tokens)

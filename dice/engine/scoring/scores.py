@@ -32,6 +32,12 @@ def score(logits: Tensor, reference: Tensor, sites: Tensor, actions: Tensor) -> 
     return Scores(logprobs, entropy[sites], kl[sites])
 
 
+def measures(logits: Tensor, reference_logits: Tensor, tokens: Tensor) -> Tensor:
+    """[5, rows] The policy's three scores of a token a row, then the reference's log-probability and entropy."""
+    reference, taken = reference_logits.log_softmax(-1), (torch.arange(len(tokens), device=tokens.device), tokens)
+    return torch.stack([*score(logits, reference, *taken), reference[taken], entropy_of(reference)])
+
+
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     """Of each pair of rows. On a CPU, the table of their products would cost more than their sum."""
     if a.is_cpu and a.shape[1] > 4096:

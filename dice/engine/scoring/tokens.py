@@ -9,7 +9,7 @@ from torch import Tensor
 from dice.engine.model.network import FlatIndex, HostRows, Network
 from dice.engine.records import Completion, Span
 from dice.engine.runners.activations import HOST, ActivationCache, KeptLogits
-from dice.engine.scoring.scores import Loss, entropy_of, score
+from dice.engine.scoring.scores import Loss, Scores, measures, score
 
 Text = tuple[Span, float]  # with its temperature
 
@@ -73,10 +73,10 @@ class TokenScorer:
         def measure_chunk(chunk: slice) -> Tensor:
             sites, raw = torch.arange(chunk.start, chunk.stop), self.head.linear(self.reference_states[chunk])
             self.reference_logits.write(chunk.start, raw)
-            reference = self._tempered(raw, sites).log_softmax(-1)
-            taken = torch.arange(len(sites), device=network.device), self.tokens[chunk]
-            scores = score(self._policy_logits(states[chunk], sites), reference, *taken)
-            return torch.stack([*scores, reference[taken], entropy_of(reference)])
+            own = self._policy_raw(states[chunk], sites)
+            if (found := self._compiled(own, raw, sites)) is not None:
+                return found
+            return measures(self._tempered(own, sites), self._tempered(raw, sites), self.tokens[chunk])
 
         columns = network.head_budget.run_slices(len(self.tokens), measure_chunk, self.release)
         return torch.cat(columns, dim=1)[:, self.sites]
@@ -112,20 +112,30 @@ class TokenScorer:
 
     def _head_gradient(self, states: Tensor, sites: Tensor, decisions: list[tuple[int, ...]], loss: Loss) -> Tensor:
         raw = self.reference_logits.read(sites, self.reference_states[sites], self.head.linear)
-        reference = self._tempered(raw, sites).log_softmax(-1)
-        del raw
+        own = self._policy_raw(states, sites)
         rows = self.network.tensor([row for row, made in enumerate(decisions) for _ in made])
         positions = self.network.tensor([position for made in decisions for position in made])
-        scores = score(self._policy_logits(states, sites), reference, rows, self.tokens[sites][rows])
-        del reference
+        if (found := self._compiled(own, raw, sites)) is not None:
+            scores = Scores(*found[:3, rows])
+        else:
+            raw = self._tempered(raw, sites).log_softmax(-1)  # under the same name, which frees the logits
+            scores = score(self._tempered(own, sites), raw, rows, self.tokens[sites][rows])
+        del raw, own
         return torch.autograd.grad(loss(positions, scores), states)[0]
 
-    def _policy_logits(self, states: Tensor, sites: Tensor) -> Tensor:
+    def _compiled(self, raw: Tensor, reference: Tensor, sites: Tensor) -> Tensor | None:
+        if not (compiled := self.network.compiled_scores):
+            return None
+        sites = sites.to(raw.device)
+        heat = torch.ones(len(sites), device=raw.device) if self.temperature is None else self.temperature[sites]
+        return compiled(raw, reference, heat, self.tokens[sites])
+
+    def _policy_raw(self, states: Tensor, sites: Tensor) -> Tensor:
         linear = self.head.linear
         known = (
             self.activations.logits.read(self.slots[sites], states.detach(), linear) if self.activations else None
         )
-        return self._tempered(linear(states, known), sites)
+        return linear(states, known)
 
     def _tempered(self, raw: Tensor, sites: Tensor) -> Tensor:
         logits = self.head.logits(raw)
