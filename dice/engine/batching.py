@@ -4,7 +4,8 @@ import gc
 import logging
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -26,8 +27,34 @@ def is_out_of_memory(error: BaseException) -> bool:
     return is_worded or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
+class Spare(Generic[Item]):
+    """A place for something large that is kept for its next user, unless anyone in the process needs the memory."""
+
+    def __init__(self) -> None:
+        self._held: list[Item] = []
+        _spares.add(self)
+
+    def put(self, item: Item) -> None:
+        self._held[:] = [item]
+
+    def take(self) -> Item | None:
+        try:
+            return self._held.pop()  # one step, so that no two threads get it
+        except IndexError:
+            return None
+
+
+_spares: WeakSet[Spare[Any]] = WeakSet()
+
+
+def drop_spares() -> bool:
+    """Returns whether there were any."""
+    return sum(spare.take() is not None for spare in list(_spares)) > 0
+
+
 def free_memory() -> None:
     """Call it outside the `except` block, whose exception keeps alive the frames that hold the memory."""
+    drop_spares()
     gc.collect()
     torch.cuda.empty_cache()
     if torch.backends.mps.is_available():
@@ -116,7 +143,9 @@ class TokenBudget:
                 continue
             if not self.can_retry:
                 raise UserError("Out of memory. Lower micro_batch_tokens or generation_batch_tokens.")
-            if release and release():
+            if drop_spares():
+                logger.info("Out of memory: dropped the key-value cache that was kept for the next batch.")
+            elif release and release():
                 logger.warning("Out of memory: dropped what was kept from sampling. Lower reuse_memory_gb.")
             elif stop == start + 1:
                 culprit = f"One sequence of {used} tokens" if used > 1 else "One sequence"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import psutil
 import torch
 
 from dice.engine.settings import EngineSettings
@@ -9,6 +10,20 @@ from dice.engine.settings import EngineSettings
 FORWARD_BATCHES = 4  # a pass with no gradient saves nothing, so it takes the tokens of so many micro-batches
 _CPU_BACKWARD_BYTES = 2**30
 _CPU_ALLOWANCE_BYTES = 1.1 * 2**30
+_CUDA_LOGITS_BYTES = 3 * 2**30  # a chunk of logits with its gradient, and the optimiser
+
+
+def free_bytes(device: torch.device) -> int:
+    if device.type != "cuda":
+        return psutil.virtual_memory().available
+    pooled = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + pooled
+
+
+def cache_bytes(device: torch.device, spoken_for: float) -> float:
+    """What sampling may take of the memory that is free now, less `spoken_for` bytes that others will take."""
+    share = 0.75 if device.type == "cuda" else 0.25  # other programs need the host's memory too
+    return share * (free_bytes(device) - spoken_for)
 
 
 def saved_bytes_per_token(model: Any, dtype: torch.dtype) -> int:
@@ -22,6 +37,20 @@ def saved_bytes_per_token(model: Any, dtype: torch.dtype) -> int:
         elif len(shape) == 3 and "experts" in name:
             values += getattr(config, "num_experts_per_tok", 1) * sum(shape[1:])
     return values * dtype.itemsize
+
+
+def layer_bytes_per_token(model: Any, dtype: torch.dtype) -> int:
+    """What a pass holds while one layer runs."""
+    return saved_bytes_per_token(model, dtype) // model.config.get_text_config(decoder=True).num_hidden_layers
+
+
+def cuda_update_bytes(model: Any, dtype: torch.dtype, settings: EngineSettings) -> float:
+    """A generous guess at what an update takes beyond the weights."""
+    per_token = 1.25 * saved_bytes_per_token(model, dtype)
+    if settings.gradient_checkpointing:
+        per_token = 2 * FORWARD_BATCHES * layer_bytes_per_token(model, dtype)
+    passes = per_token * micro_batch_tokens(model, dtype, "cuda", settings)
+    return passes + reuse_bytes(model, dtype, "cuda", settings) + _CUDA_LOGITS_BYTES
 
 
 def micro_batch_tokens(model: Any, dtype: torch.dtype, device_type: str, settings: EngineSettings) -> int:

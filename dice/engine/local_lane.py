@@ -122,7 +122,9 @@ class LocalLane:
                 self._choose_after_thoughts(decided)
 
     def close(self) -> None:
-        self._batch = None
+        batch, self._batch = self._batch, None
+        if batch and not batch.unanswered:
+            batch.decoder.close()
 
     def _choose(self, menus: dict[Ticket, Menu]) -> dict[Ticket, list[Row]]:
         """Returns the rows of those that may think first. The others are answered."""
@@ -178,7 +180,8 @@ class LocalLane:
             adapters = self.network.adapters.parameters.values()
             versions = [weight._version for adapter in adapters for weight in adapter.values()]
             if versions != self._versions:
-                self._batch, self._versions = None, versions
+                self.close()
+                self._versions = versions
         if self._batch is None:
             self._batch = RunningBatch(self.network, self.codec, self.keeps_prefixes, self._finished)
             self.notes.occupancy = self._batch.occupancy

@@ -10,7 +10,7 @@ from typing import cast
 
 from torch import Tensor
 
-from dice.engine.batching import free_memory, is_out_of_memory
+from dice.engine.batching import drop_spares, free_memory, is_out_of_memory
 from dice.engine.decoding.rows import Decision, Row, decide
 from dice.engine.decoding.text import Codec
 from dice.engine.lanes import Result, Ticket
@@ -116,10 +116,11 @@ class RunningBatch:
     def _write(self, rows: Sequence[Row], states: Tensor, raw: Tensor) -> None:
         for row in rows:
             self._attempt(row, row.consult_grammar)
-        decisions = decide(rows, self.network.head.logits(raw), self.codec)
+        logits = self.network.head.logits(raw)
+        decisions, on_host = decide(rows, logits, self.codec, states if self.activations else None)
         self._holds_nan |= any(isnan(decision.logprob) for decision in decisions)
-        if self.activations:
-            for row, slot in zip(rows, self.activations.add_decisions(states, raw), strict=True):
+        if self.activations and on_host is not None:
+            for row, slot in zip(rows, self.activations.add_decisions(on_host, raw), strict=True):
                 row.decision_slots.append(slot)
         for row, decision in zip(rows, decisions, strict=True):
             self._attempt(row, self._append, row, decision)
@@ -182,6 +183,7 @@ class RunningBatch:
         if was_kept := bool(self.activations and self.activations.release()):
             logger.warning("Out of memory: dropped what was kept for training. Lower reuse_memory_gb.")
         had_prefixes, self.keeps_prefixes = self.keeps_prefixes, False
+        was_kept |= drop_spares()
         self._restart()
         if had_prefixes:
             logger.warning("Out of memory: the prefix cache no longer grows. Lower generation_batch_tokens.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from threading import RLock
 from typing import Any
@@ -18,6 +18,7 @@ from transformers.pytorch_utils import Conv1D
 from dice.engine.model.fusion import FusedNorm, Fusion, Group, siblings_in
 from dice.engine.model.linear import FrozenLinear
 from dice.engine.model.precision import check_range
+from dice.engine.model.rotary import with_joined_rotation
 from dice.engine.model.routing import Routes, adapter_by_adapter, is_plain_lora, stacked_lora
 from dice.engine.runners.activations import LayerCache
 
@@ -37,6 +38,7 @@ class Pass:
     replay: Tensor | None = None  # slots to read from `activations`; without them the pass writes to it
     states: Tensor | None = None  # filled in with the input of the head
     fusion: Fusion | None = None  # in a decode step
+    rotations: dict[Any, Tensor] = field(default_factory=dict)  # what the layers share of the rotary embedding
 
 
 class Hooks:
@@ -44,7 +46,7 @@ class Hooks:
         self.model, self.autocast = model, autocast
         self.current: Pass | None = None
         self.lock = RLock()  # one pass at a time, as all layers read `current`
-        self.can_cache_outputs = False
+        self.can_cache_outputs = self.joins_rotations = False
         self.before_pass: Callable[[], None] = lambda: None
         self._hooked: set[nn.Module] = set()
         self._linears: dict[nn.Module, FrozenLinear] = {}
@@ -108,6 +110,13 @@ class Hooks:
             group = Group([self._linears[layer] for layer in layers], self._pack)
             self._members |= {layer: (group, member) for member, layer in enumerate(layers)}
 
+    def join_rotations(self) -> None:
+        """In a decode step, rotate queries and keys together."""
+        self.joins_rotations = True
+        for layer in self.model.modules():
+            if joined := with_joined_rotation(layer, lambda: self._pass.rotations):
+                self._hook(layer, partial(self._attend, joined))
+
     def checkpoint_layers(self) -> None:
         """Transformers' own switch needs training mode, which would turn dropout on."""
         for layer in self.model.modules():
@@ -155,6 +164,10 @@ class Hooks:
         if is_plain_lora(layer):
             return stacked_lora(layer, x, self._pass.routes)
         return adapter_by_adapter(layer, original, x, self._pass.routes)
+
+    def _attend(self, joined: Forward, original: Forward, *args: Any, **kwargs: Any) -> Any:
+        is_joined = self.joins_rotations and self._pass.fusion is not None and not torch.compiler.is_compiling()
+        return (joined if is_joined else original)(*args, **kwargs)
 
     def _normalise(self, norm: FusedNorm, original: Forward, x: Tensor) -> Tensor:
         return original(x) if self._pass.fusion is None else norm(x)

@@ -14,8 +14,10 @@ from torch.nn.attention.bias import causal_lower_right
 from transformers import AttentionInterface, AttentionMaskInterface
 
 from dice.engine.runners.tree import PrefixTree
+from dice.engine.runners.varlen import Sequences
 
 IMPLEMENTATION = "dice_shared_prompt"
+_MOST_KEY_COPIES = 8  # so many take the memory that bands may, which copy the keys for each query head
 
 
 class Layout(Protocol):
@@ -147,15 +149,28 @@ class TreeAttention:
     """The layout of a pass over some `nodes` of a tree. Their ancestors are among them, or in `context`.
 
     Afterwards `kept` holds the keys and values of the nodes in `keep`, for the passes that follow.
+
+    With `uses_varlen`, each branch is a band and one kernel takes them all, unless many short branches would each
+    copy a long trunk.
     """
 
     def __init__(
-        self, tree: PrefixTree, nodes: np.ndarray, context: Context, keep: np.ndarray, device: torch.device
+        self,
+        tree: PrefixTree,
+        nodes: np.ndarray,
+        context: Context,
+        keep: np.ndarray,
+        device: torch.device,
+        uses_varlen: bool = False,
     ):
         self.context, self.kept = context, Context(keep)
         known, self.bands, places = np.concatenate([context.nodes, nodes]), [], []
         ends, start = tree.ends[known], len(context.nodes)
-        for size in _band_sizes(tree, nodes, device):
+        _, firsts, lengths = np.unique(tree.branch_of[nodes], return_index=True, return_counts=True)
+        sizes, depths = lengths.tolist(), tree.depths[nodes[firsts]].tolist()
+        uses_varlen &= sum(depths) + len(nodes) <= _MOST_KEY_COPIES * len(known)
+        self.sequences = Sequences(sizes, (lengths + depths).tolist(), device) if uses_varlen else None
+        for size in sizes if uses_varlen else _band_sizes(depths, sizes, device):
             own = np.concatenate([np.flatnonzero(ends[:start] > known[start]), np.arange(start, start + size)])
             self.bands.append(Band(size, known[own], ends[own], tree.depths[known[own]]))
             places.append(own)
@@ -172,21 +187,22 @@ class TreeAttention:
         lengths = [len(band.nodes) for band in self.bands]
         if sum(lengths) > len(key):
             key, value = key.index_select(0, self._places), value.index_select(0, self._places)
+        if self.sequences:
+            return self.sequences.attend(query, key, value, *terms)
         queries = query.split([band.size for band in self.bands])
         parts = zip(self.bands, queries, key.split(lengths), value.split(lengths), strict=True)
         return torch.cat([band.attend(q, k, v, *terms) for band, q, k, v in parts])
 
 
-def _band_sizes(tree: PrefixTree, nodes: np.ndarray, device: torch.device) -> list[int]:
+def _band_sizes(depths: list[int], lengths: list[int], device: torch.device) -> list[int]:
     """A band copies the keys of its ancestors, and wastes work between its branches.
 
     So it grows until it is about as long as the next would be deep: then both costs are in proportion to its size.
     """
     # A GPU wants few launches. On a CPU the wasted work costs more than the copies.
     fewest, share = (128, 0.25) if device.type == "cpu" else (512, 1)
-    _, starts, lengths = np.unique(tree.branch_of[nodes], return_index=True, return_counts=True)
     sizes: list[int] = []
-    for depth, length in zip(tree.depths[nodes[starts]].tolist(), lengths.tolist(), strict=True):
+    for depth, length in zip(depths, lengths, strict=True):
         if sizes and max(sizes[-1], length) < max(fewest, share * depth):
             sizes[-1] += length
         else:

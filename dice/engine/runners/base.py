@@ -60,6 +60,10 @@ class Decoder(Protocol):
 
     def release(self, sequence: DecodeSequence) -> None: ...
 
+    def close(self) -> None:
+        """The batch is empty and will not be used again, so the next may have its memory."""
+        ...
+
 
 class Runner(Protocol):
     shares_prompts: bool  # whether a pass computes a prompt once for all its spans

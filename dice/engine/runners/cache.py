@@ -6,10 +6,10 @@ from heapq import heappop, heappush
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
+from dice.engine.budgets import cache_bytes
 from dice.engine.records import Tokens, shared_length
 
 
@@ -24,13 +24,8 @@ class LayerShape(NamedTuple):
 
 def tokens_that_fit(shapes: Sequence[LayerShape], device: torch.device, spoken_for: float) -> int:
     """A cache's size, from the memory that is free now, less `spoken_for` bytes that others will take."""
-    if device.type == "cuda":
-        pooled = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        room = 0.75 * (torch.cuda.mem_get_info(device)[0] + pooled - spoken_for)
-    else:  # other programs need this memory too
-        room = 0.25 * (psutil.virtual_memory().available - spoken_for)
     per_token = sum(s.heads * (s.key_size + s.value_size) * s.dtype.itemsize for s in shapes)
-    return max(int(room) // per_token, 4096)
+    return max(int(cache_bytes(device, spoken_for)) // per_token, 4096)
 
 
 @dataclass(eq=False)
@@ -40,6 +35,8 @@ class Page:
     parent: "Page | None" = None
     offset: int = 0  # how many of the parent's tokens come before it
     slot: int = -1  # its place in the buffers
+    start: int = 0  # the offset there of its first token. In an aligned cache, its ancestors' tokens come before
+    lacks_start: bool = False  # those have not been copied in yet
     readers: int = 0
     tokens: list[int] = field(default_factory=list)
     children: dict[tuple[int, int], "Page"] = field(default_factory=dict)  # by their offset and first token
@@ -63,7 +60,8 @@ class BlockTable:
     def places(self) -> np.ndarray:
         """The slot and the offset of each token, as [2, tokens]."""
         counts = np.array(self.counts)
-        offsets = np.arange(self.length) - np.repeat(counts.cumsum() - counts, counts)
+        shifts = counts.cumsum() - counts - [page.start for page in self.pages]
+        offsets = np.arange(self.length) - np.repeat(shifts, counts)
         return np.stack([np.repeat([page.slot for page in self.pages], counts), offsets])
 
     def from_end(self) -> Iterator[tuple[Page, int]]:
@@ -83,13 +81,24 @@ class PrefixCache:
         max_tokens: The budget. The caller keeps the pages in use within it.
         device: Where the buffers are.
         keeps_prefixes: Whether the buffers grow, within the budget, for the sake of idle pages.
+        is_aligned: Whether a token's offset follows from its position, as variable-length attention demands.
+        buffers: Those of an earlier cache, to use again. Nothing in them is kept.
     """
 
-    def __init__(self, shapes: Sequence[LayerShape], max_tokens: int, device: torch.device, keeps_prefixes: bool):
-        self.device, self.page_size = device, 32 if device.type == "cpu" else 64
+    def __init__(
+        self,
+        shapes: Sequence[LayerShape],
+        max_tokens: int,
+        device: torch.device,
+        keeps_prefixes: bool,
+        is_aligned: bool = False,
+        buffers: Sequence[Tensor] = (),
+    ):
+        self.device, self.is_aligned = device, is_aligned
+        self.page_size = 256 if is_aligned else 32 if device.type == "cpu" else 64
         self.max_pages, self.keeps_prefixes = max(1, max_tokens // self.page_size), keeps_prefixes
         self.used = self.tokens = 0  # the pages that have a reader, and the tokens in those
-        self.buffers = [
+        self.buffers = [buffer.zero_() for buffer in buffers] or [
             torch.zeros(0, shape.heads, self.page_size, size, dtype=shape.dtype, device=device)
             for shape in shapes
             for size in (shape.key_size, shape.value_size)
@@ -122,7 +131,10 @@ class PrefixCache:
             page.tokens.append(token)
             self.tokens += 1
         else:
-            page.children[count, token] = new = Page(page, count, tokens=[token])
+            start = table.length % self.page_size if self.is_aligned else 0
+            new = page.children[count, token] = Page(
+                page, count, start=start, lacks_start=start > 0, tokens=[token]
+            )
             self._unplaced.append(new)
         self._follow(table, token)
 
@@ -191,7 +203,7 @@ class PrefixCache:
 
     def _is_open(self, page: Page, count: int) -> bool:
         """Whether a sequence that ends here can go on in the same page. Its other readers know where they end."""
-        return 0 < count == len(page.tokens) < self.page_size
+        return 0 < count == len(page.tokens) < self.page_size - page.start
 
     def _evict(self, page: Page) -> None:
         assert page.parent and not page.children
@@ -200,9 +212,9 @@ class PrefixCache:
         heappush(self._free, page.slot)
 
     def _grow(self, size: int) -> None:
-        if size == len(self.slots):
-            return
         for i, old in enumerate(self.buffers):  # one at a time, so that the cache never exists twice
+            if len(old) >= size:
+                continue
             # Zeros, as a masked place still enters the products, where a stray NaN would survive.
             new = self.buffers[i] = old.new_zeros(size, *old.shape[1:])
             new[: len(old)] = old

@@ -1,6 +1,7 @@
 """The fast way through a causal model: no padding, and each token that sequences share once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice
 
@@ -8,20 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dice.engine.batching import Release, TokenBudget
-from dice.engine.budgets import reuse_bytes
+from dice.engine.batching import Release, Spare, TokenBudget
+from dice.engine.budgets import cuda_update_bytes, free_bytes, reuse_bytes
 from dice.engine.model.fusion import Fusion, Outputs
 from dice.engine.model.hooks import Hooks, Pass
 from dice.engine.model.routing import Routes
 from dice.engine.records import Span, Tokens
-from dice.engine.runners.activations import LayerCache
+from dice.engine.runners.activations import HOST, LayerCache
 from dice.engine.runners.attention import Context, Layout, TreeAttention
 from dice.engine.runners.base import DecodeSequence, Gradient, Store
 from dice.engine.runners.cache import BlockTable, LayerShape, PrefixCache, tokens_that_fit
 from dice.engine.runners.compiled import CompiledStep, Compiler, rounded_up
 from dice.engine.runners.paged import PagedAttention, Plan, Prefill, plan_step
+from dice.engine.runners.transfers import moved
 from dice.engine.runners.tree import PrefixTree
 from dice.engine.runners.tree_passes import TreeBackward, read_tree
+from dice.engine.runners.varlen import PagePlan, VarlenPages, fill_forks, plan_pages
 from dice.engine.settings import EngineSettings
 
 
@@ -31,6 +34,8 @@ class PackedRunner:
     def __init__(self, hooks: Hooks, device: torch.device):
         self.hooks, self.device = hooks, device
         self.shapes: list[LayerShape] = []  # found by the trial that chooses this runner
+        self.uses_varlen = False  # until it has passed its own trial
+        self.spare: Spare[tuple[list[Tensor], CompiledStep | None]] = Spare()  # the last batch's buffers and graphs
         # A CPU is as busy with 64 rows as with more, unless the model is so small that Python takes the time.
         self.places = 64 if device.type == "cpu" and hooks.model.num_parameters() > 2**24 else 256
         # Transformers builds no mask of its own when it is handed one with four dimensions.
@@ -67,11 +72,17 @@ class PackedRunner:
         return Compiler(self.step)
 
     def step(
-        self, tokens: Tensor, routes: Routes, plan: Plan, buffers: Sequence[Tensor], outputs: Outputs | None = None
+        self,
+        tokens: Tensor,
+        routes: Routes,
+        plan: Plan | PagePlan,
+        buffers: Sequence[Tensor],
+        outputs: Outputs | None = None,
     ) -> Tensor:
         """One token of each row. It reads nothing back from the device, and changes nothing but the cache."""
         settings = Pass(routes, fusion=Fusion(routes, outputs))
-        return self.run(settings, tokens, plan.positions, PagedAttention(plan, buffers))
+        layout = VarlenPages(plan, buffers) if isinstance(plan, PagePlan) else PagedAttention(plan, buffers)
+        return self.run(settings, tokens, plan.positions, layout)
 
     def run(self, settings: Pass, tokens: Tensor, positions: Tensor, layout: Layout) -> Tensor:
         inputs = {"input_ids": tokens[None], "position_ids": positions[None], "attention_mask": self._no_mask}
@@ -92,7 +103,7 @@ class PackedRunner:
         settings = Pass(Routes.of(tree.adapters(nodes), self.device))
         if known:
             settings.activations, settings.replay = known[0], self.tensor(known[1][nodes])
-        layout = TreeAttention(tree, nodes, context, keep, self.device)
+        layout = TreeAttention(tree, nodes, context, keep, self.device, self.uses_varlen)
         states = self.run(settings, self.tensor(tree.tokens[nodes]), self.tensor(tree.depths[nodes]), layout)
         return states, layout.kept
 
@@ -102,17 +113,18 @@ class PackedDecoder:
 
     def __init__(self, runner: PackedRunner, settings: EngineSettings, keeps_prefixes: bool):
         self.runner, device, model = runner, runner.device, runner.hooks.model
-        self.places = settings.generation_batch_rows or runner.places
-        kept = reuse_bytes(model, model.dtype, device.type, settings)
+        self.settings, self.places = settings, settings.generation_batch_rows or runner.places
+        buffers, compiled = runner.spare.take() or ([], None)
+        kept = reuse_bytes(model, model.dtype, device.type, settings) - sum(buffer.nbytes for buffer in buffers)
         budget = settings.generation_batch_tokens or tokens_that_fit(runner.shapes, device, kept)
-        self.cache = PrefixCache(runner.shapes, budget, device, keeps_prefixes)
+        self.cache = PrefixCache(runner.shapes, budget, device, keeps_prefixes, runner.uses_varlen, buffers)
         self.activations: LayerCache | None = None
         self.tables: dict[DecodeSequence, BlockTable] = {}
         self._unread: dict[DecodeSequence, Tokens] = {}  # of those that were just admitted
-        self.compiled = CompiledStep(runner.compiler) if settings.compile_decoding else None
+        self.compiled = (compiled or CompiledStep(runner.compiler)) if settings.compile_decoding else None
         # A compiled step serves all adapters, so that one which turns up later needs no new graph.
         adapters = (None, *getattr(model, "peft_config", ())) if self.compiled else ()
-        self._for_steps, self._for_prompts = (Routes(adapters, runner.tensor([])) for _ in range(2))
+        self._for_steps, self._for_prompts = Routes(adapters, torch.empty(0)), Routes(adapters, runner.tensor([]))
 
     @property
     def fullness(self) -> float:
@@ -161,10 +173,7 @@ class PackedDecoder:
         for sequence, table in zip(sequences, tables, strict=True):
             self.cache.append(table, sequence.tokens[-1])
         self._settle()
-        plan = plan_step(self.cache, tables, rounded_up if self.compiled else int)
-        padded = [*sequences, *[sequences[0]] * (len(plan.positions) - len(sequences))]
-        tokens = self.runner.tensor([sequence.tokens[-1] for sequence in padded])
-        self._for_steps = routes = self._for_steps.for_rows([sequence.prompt.adapter for sequence in padded])
+        tokens, routes, plan = self._step_inputs(sequences, tables)
         if self.compiled:  # the layers' outputs stay inside the graph
             with self.runner.hooks.lock:
                 return self.compiled(tokens, routes, plan, self.cache.buffers)[: len(sequences)]
@@ -182,6 +191,33 @@ class PackedDecoder:
             slots = [page.activation_slots.get(index, -1) for page, index in table.from_end()]
             sequence.activation_slots = [] if -1 in slots else slots[::-1]
         self.cache.release(table)
+
+    def close(self) -> None:
+        device, model, settings = self.runner.device, self.runner.hooks.model, self.settings
+        # A sharded model could not start a pass again, should the guess be too low.
+        can_stay = device.type == "cuda" and not settings.shard_base_model
+        if can_stay and free_bytes(device) >= cuda_update_bytes(model, model.dtype, settings):
+            self.runner.spare.put((self.cache.buffers, self.compiled))
+
+    def _step_inputs(
+        self, sequences: Sequence[DecodeSequence], tables: Sequence[BlockTable]
+    ) -> tuple[Tensor, Routes, Plan | PagePlan]:
+        """They reach the device in one copy."""
+        cache, pad = self.cache, rounded_up if self.compiled else int
+        plan: Plan | PagePlan
+        if cache.is_aligned:
+            plan, copies = plan_pages(cache, tables, [1] * len(tables), pad)
+        else:
+            plan, copies = plan_step(cache, tables, pad), None
+        padded = [*sequences, *[sequences[0]] * (len(plan.positions) - len(sequences))]
+        tokens = torch.tensor([sequence.tokens[-1] for sequence in padded])
+        self._for_steps = routes = self._for_steps.for_rows([sequence.prompt.adapter for sequence in padded])
+        if cache.device != HOST:
+            tokens, ids, plan, copies = moved((tokens, routes.ids, plan, copies), cache.device)
+            routes = replace(routes, ids=ids)
+        if copies is not None:
+            fill_forks(cache.buffers, copies)
+        return tokens, routes, plan
 
     def _has_state(self, table: BlockTable) -> bool:
         """Whether the state after these tokens is known, or the coming pass will give it."""
@@ -203,11 +239,17 @@ class PackedDecoder:
         self._for_prompts = self._for_prompts.for_rows(adapters)
         if self.activations:
             self._note_slots(self.activations, tables, sizes)
-        settings, layout = Pass(self._for_prompts, self.activations), Prefill(tables, sizes, self.cache)
+        settings, layout = Pass(self._for_prompts, self.activations), self._prefill_layout(tables, sizes)
         states = runner.run(settings, runner.tensor(tokens), runner.tensor(positions), layout)
         for table, state in zip(tables, states[runner.tensor(np.cumsum(sizes) - 1)], strict=True):
             page, count = table.end
             page.states[count] = state
+
+    def _prefill_layout(self, tables: Sequence[BlockTable], sizes: Sequence[int]) -> Layout:
+        if not self.cache.is_aligned:
+            return Prefill(tables, sizes, self.cache)
+        plan, copies = moved(plan_pages(self.cache, tables, sizes), self.cache.device)
+        return VarlenPages(plan, self.cache.buffers, max(sizes), copies)
 
     def _note_slots(self, activations: LayerCache, tables: Sequence[BlockTable], sizes: Sequence[int]) -> None:
         """Open the rows of a pass over the last tokens of these sequences, and note which is whose."""

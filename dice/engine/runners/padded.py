@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from inspect import signature
 from itertools import accumulate
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,6 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers.modeling_outputs import BaseModelOutput
 
 from dice.engine.batching import Release, TokenBudget, add_gradients
+from dice.engine.budgets import cache_bytes, layer_bytes_per_token, reuse_bytes
 from dice.engine.model.fusion import Fusion
 from dice.engine.model.hooks import Hooks, Pass
 from dice.engine.model.routing import Routes
@@ -28,6 +30,24 @@ def _pad(rows: Sequence[Tokens], side: Literal["left", "right"], device: torch.d
     return ids.clamp(min=0), (ids >= 0).long()
 
 
+class _Room(NamedTuple):
+    """A batch's budget and what counts against it, all in bytes or all in tokens."""
+
+    budget: float
+    row: int = 0  # such as a recurrent layer's state
+    token: int = 1
+    prompt_token: int = 0  # while the prompts are read
+
+
+def _bytes_in(cache: Any) -> int:
+    if isinstance(cache, Tensor):
+        return cache.nbytes
+    if isinstance(cache, list | tuple | dict):
+        return sum(map(_bytes_in, cache.values() if isinstance(cache, dict) else cache))
+    is_part = any(word in type(cache).__name__ for word in ("Cache", "Layer"))
+    return _bytes_in(vars(cache)) if is_part else 0
+
+
 class _PaddedRunner(ABC):
     """Takes spans in micro-batches of whole rows."""
 
@@ -40,6 +60,24 @@ class _PaddedRunner(ABC):
     @abstractmethod
     def _rows(self, spans: Sequence[Span]) -> list[list[int]]:
         """The indices of the spans that each padded row serves. The row is the last of them."""
+
+    @abstractmethod
+    def _begin(self, spans: Sequence[Span]) -> tuple[Tensor, "_CachedRows"]:
+        """Read some rows. Returns the state after each, and their cache."""
+
+    def decoder(self, settings: EngineSettings, keeps_prefixes: bool = False) -> "PaddedDecoder":
+        model, room = self.hooks.model, _Room(settings.generation_batch_tokens or 65536)
+        if self.device.type == "cuda" and not settings.generation_batch_tokens and any(self._cache_costs):
+            free = cache_bytes(self.device, reuse_bytes(model, model.dtype, "cuda", settings))
+            room = _Room(max(free, 1), *self._cache_costs, layer_bytes_per_token(model, model.dtype))
+        return PaddedDecoder(self._begin, settings, model.config.is_encoder_decoder, room)
+
+    @cached_property
+    def _cache_costs(self) -> tuple[int, int]:
+        """The bytes of a row and of a token. Configs say too little of recurrent layers, so they are measured."""
+        with torch.no_grad():
+            one, two = (_bytes_in(self._begin([Span(None, (0,) * size, ())])[1].cache) for size in (1, 2))
+        return 2 * one - two, two - one
 
     def read(self, spans: Sequence[Span], budget: TokenBudget, store: Store, release: Release | None) -> None:
         starts = [0, *accumulate(len(span.tokens) for span in spans)]
@@ -87,9 +125,6 @@ class CausalRunner(_PaddedRunner):
         places = [first + i for first, span in zip(firsts, spans, strict=True) for i in range(len(span.tokens))]
         return states.flatten(0, 1).index_select(0, torch.tensor(places, device=self.device))
 
-    def decoder(self, settings: EngineSettings, keeps_prefixes: bool = False) -> "PaddedDecoder":
-        return PaddedDecoder(self._begin, settings, needs_equal_lengths=False)
-
     def _rows(self, spans: Sequence[Span]) -> list[list[int]]:
         sequences = [(span.adapter or "", span.fed) for span in spans]
         rows: list[list[int]] = []
@@ -130,9 +165,6 @@ class Seq2SeqRunner(_PaddedRunner):
         states, _ = self.hooks.states(Pass(decoder.routes), **decoder.inputs(ids), use_cache=False)
         return states[mask.bool()]
 
-    def decoder(self, settings: EngineSettings, keeps_prefixes: bool = False) -> "PaddedDecoder":
-        return PaddedDecoder(self._begin, settings, needs_equal_lengths=True)
-
     def _rows(self, spans: Sequence[Span]) -> list[list[int]]:
         return [[index] for index in range(len(spans))]
 
@@ -156,28 +188,30 @@ class PaddedDecoder:
         begin: Callable[[Sequence[Span]], tuple[Tensor, "_CachedRows"]],
         settings: EngineSettings,
         needs_equal_lengths: bool,
+        room: _Room,
     ):
         self.begin, self.needs_equal_lengths = begin, needs_equal_lengths
-        self.places, self.budget = settings.generation_batch_rows or 256, settings.generation_batch_tokens or 65536
+        self.places, self.room = settings.generation_batch_rows or 256, room
         self.rows: dict[DecodeSequence, int] = {}  # each sequence's row in the cache
         self.activations: LayerCache | None = None  # never written
         self._cached: _CachedRows | None = None
 
     @property
     def fullness(self) -> float:
-        return min(
-            1, sum(len(sequence.prompt.prompt) + len(sequence.tokens) for sequence in self.rows) / self.budget
-        )
+        tokens = sum(len(sequence.prompt.prompt) + len(sequence.tokens) for sequence in self.rows)
+        return min(1, (len(self.rows) * self.room.row + tokens * self.room.token) / self.room.budget)
 
     def admit(self, waiting: Sequence[DecodeSequence], pass_tokens: int) -> int:
         """They are read in one pass however long it is, so only the budget counts."""
         if self.rows:
             return 0
-        longest = most = 0
+        room, longest, most, prompts = self.room, 0, 0, set()
         for count, sequence in enumerate(waiting):
             longest, most = max(longest, len(sequence.prompt.prompt)), max(most, sequence.max_tokens)
             is_odd = self.needs_equal_lengths and len(sequence.tokens[:-1]) != len(waiting[0].tokens[:-1])
-            if count and (is_odd or (count + 1) * (longest + most) > self.budget):
+            prompts.add(sequence.prompt)
+            needed = (count + 1) * (room.row + (longest + most) * room.token)
+            if count and (is_odd or needed + len(prompts) * longest * room.prompt_token > room.budget):
                 return count
         return len(waiting)
 
@@ -203,6 +237,9 @@ class PaddedDecoder:
         del self.rows[sequence]
         if not self.rows:
             self._cached = None
+
+    def close(self) -> None:
+        """Transformers' cache has gone with the last row."""
 
 
 class _CachedRows:

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 
 
 def plan_step(cache: PrefixCache, rows: Sequence[BlockTable], pad: Callable[[int], int] = int) -> Plan:
-    """For rows whose tables end with the new token. `pad` rounds sizes up, and spare rows repeat the first."""
+    """On the host, for rows that end with the new token. `pad` rounds sizes up; spare rows repeat the first."""
     own: list[tuple[Page, int, int, int, int]] = []  # each page with its row, its column in `table` and its bounds
     shared: dict[tuple[Page, int, int], list[tuple[int, int]]] = {}  # by page and bounds, the rows and columns
     for row, blocks in enumerate(rows):
@@ -73,13 +73,13 @@ def plan_step(cache: PrefixCache, rows: Sequence[BlockTable], pad: Callable[[int
     owners[found[:, 0]] = found[:, [1, 3, 4]]
     table[found[:, 1], found[:, 2]] = size * seats + found[:, 0]
 
-    def sent(values: np.ndarray) -> Tensor:
-        return torch.tensor(np.ascontiguousarray(values), device=cache.device)
+    def tensor(values: np.ndarray) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values))
 
     order = np.pad(np.arange(len(rows)), (0, len(table) - len(rows)))
     last = np.array([(each.length - 1, each.pages[-1].slot, each.counts[-1] - 1) for each in rows])[order]
-    visited = Block(sent(readers), sent(bounds)), Block(sent(owners[:, :1]), sent(owners[:, 1:]))
-    return Plan(sent(last[:, 0]), sent(last[:, 1:]), sent(table[order]), sent(slots), *visited)
+    visited = Block(tensor(readers), tensor(bounds)), Block(tensor(owners[:, :1]), tensor(owners[:, 1:]))
+    return Plan(tensor(last[:, 0]), tensor(last[:, 1:]), tensor(table[order]), tensor(slots), *visited)
 
 
 class Prefill:

@@ -16,6 +16,7 @@ from dice.engine.runners.base import DecodeSequence, Runner
 from dice.engine.runners.cache import LayerShape
 from dice.engine.runners.packed import PackedRunner
 from dice.engine.runners.padded import CausalRunner, Seq2SeqRunner
+from dice.engine.runners.varlen_trial import AttentionKind, check_varlen
 from dice.engine.settings import EngineSettings
 from dice.errors import UserError, first_line
 
@@ -23,6 +24,7 @@ logger = logging.getLogger(__name__)
 
 _PROBES = [Span(None, (5, 9, 4), (7, 3, 8)), Span(None, (5, 9, 4), (6, 2, 3)), Span(None, (8, 3), (4, 7, 2))]
 _FAILURES = (RuntimeError, TypeError, ValueError, IndexError)
+_SLOWER = "%s not used. The results are the same, but slower. (%s)"
 
 
 def choose_runner(hooks: Hooks, head: Head, device: torch.device) -> Runner:
@@ -33,6 +35,8 @@ def choose_runner(hooks: Hooks, head: Head, device: torch.device) -> Runner:
     general, packed = CausalRunner(hooks, device), PackedRunner(hooks, device)
     obstacle = _obstacle_in_config(model) or _obstacle_in_trial(model, general, packed, head.linear.weight.dtype)
     if not obstacle:
+        if device.type == "cuda":
+            _try_cuda_shortcuts(packed, head.linear.weight.dtype)
         return packed
     logger.warning(
         "%s %s, so training reads each prompt once per sample, there is no prefix cache, and new rows cannot "
@@ -78,6 +82,25 @@ def _obstacle_in_trial(model: Any, general: Runner, packed: PackedRunner, dtype:
     return obstacle
 
 
+@torch.no_grad()
+def _try_cuda_shortcuts(packed: PackedRunner, dtype: torch.dtype) -> None:
+    """Each is left on only if the model gives with it what it gave without."""
+    expected = packed.states(_PROBES)
+    try:
+        for kind in dict.fromkeys(_watch_attention(packed).kinds):
+            check_varlen(kind, packed.device)
+        packed.uses_varlen = True
+    except _FAILURES as error:
+        logger.warning(_SLOWER, "PyTorch's variable-length attention is", first_line(error))
+    try:
+        packed.hooks.join_rotations()
+        if not agree(_decoded(packed), expected, dtype):
+            raise ValueError("the model decodes other values with them")
+    except _FAILURES as error:
+        packed.uses_varlen = packed.hooks.joins_rotations = False
+        logger.warning(_SLOWER, "Variable-length attention and the joined rotation are", first_line(error))
+
+
 class _AttentionCalls:
     """A layout that notes what each attention layer is given."""
 
@@ -85,11 +108,13 @@ class _AttentionCalls:
         self.shapes: list[LayerShape] = []
         self.windows: list[int | None] = []
         self.layers: list[Any] = []
+        self.kinds: list[AttentionKind] = []
 
     def attend(self, layer: Any, query: Tensor, key: Tensor, value: Tensor, *terms: Any) -> Tensor:
         self.shapes.append(LayerShape(key.shape[1], key.shape[2], value.shape[2], value.dtype))
         self.windows.append(terms[1])
         self.layers.append(layer)
+        self.kinds.append(AttentionKind(self.shapes[-1], query.shape[1], bool(terms[1]), terms[2] is not None))
         return value.new_zeros(*query.shape[:2], value.shape[2])
 
 
@@ -112,22 +137,26 @@ def _windows_in_config(model: Any, layers: int) -> list[int | None]:
 def _decodes(packed: PackedRunner, joins_siblings: bool, expected: Tensor, dtype: torch.dtype) -> bool:
     """Whether writing the probes token by token gives the states that reading them did."""
     packed.hooks.group_linears(joins_siblings)
-    decoder = packed.decoder(EngineSettings(generation_batch_tokens=1024))
-    spans = {DecodeSequence(span._replace(tokens=()), len(span.tokens)): span for span in _PROBES}
-    sequences = list(spans)
-    decoder.admit(sequences, pass_tokens=1024)
     try:
-        states = [decoder.prefill(sequences)]
-        for step in range(len(_PROBES[0].tokens) - 1):
-            for sequence, span in spans.items():
-                sequence.tokens.append(span.tokens[step])
-            decoder.make_room()
-            states.append(decoder.step(sequences))
+        return agree(_decoded(packed), expected, dtype)
     except _FAILURES:
         if not joins_siblings:
             raise
         return False
-    return agree(torch.stack(states, 1).flatten(0, 1), expected, dtype)
+
+
+def _decoded(packed: PackedRunner) -> Tensor:
+    decoder = packed.decoder(EngineSettings(generation_batch_tokens=4096))
+    spans = {DecodeSequence(span._replace(tokens=()), len(span.tokens)): span for span in _PROBES}
+    sequences = list(spans)
+    decoder.admit(sequences, pass_tokens=1024)
+    states = [decoder.prefill(sequences)]
+    for step in range(len(_PROBES[0].tokens) - 1):
+        for sequence, span in spans.items():
+            sequence.tokens.append(span.tokens[step])
+        decoder.make_room()
+        states.append(decoder.step(sequences))
+    return torch.stack(states, 1).flatten(0, 1)
 
 
 @torch.no_grad()
