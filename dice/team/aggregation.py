@@ -19,7 +19,8 @@ class Candidate:
     Args:
         agent: The agent's name.
         text: Its completion.
-        logprob: The mean log-probability per token, under that agent. It is -inf if a server gave none.
+        logprob: The mean log-probability per token, under that agent, at a temperature that is the same for all
+            candidates. It is -inf if a server gave none that can be compared.
         value: The critic's estimate of its reward, when the rule is "critic".
     """
 
@@ -55,11 +56,18 @@ def last_word(candidates: Sequence[Candidate]) -> str:
     return candidates[-1].text
 
 
-def outcome_of(turns: Sequence[Turn], rule: Aggregation, grouping: Grouping = group_answers) -> str:
+def own_likelihood(turn: Turn) -> float:
+    """At the temperature that it was sampled at."""
+    return fmean(turn.completion.logprobs or [-math.inf])
+
+
+def outcome_of(
+    turns: Sequence[Turn], rule: Aggregation, grouping: Grouping = group_answers, logprobs: Sequence[float] = ()
+) -> str:
+    """`logprobs` stand in for the turns' own, which are comparable only if all were sampled alike."""
     rule = partial(majority_vote, grouping=grouping) if rule is majority_vote else rule
-    outcome = rule(
-        [Candidate(t.agent, t.completion.text, fmean(t.completion.logprobs or [-math.inf]), t.value) for t in turns]
-    )
+    figures = zip(turns, logprobs or map(own_likelihood, turns), strict=True)
+    outcome = rule([Candidate(turn.agent, turn.completion.text, logprob, turn.value) for turn, logprob in figures])
     if not isinstance(outcome, str):
         raise UserError(f"The aggregation returned {repr(outcome)[:80]}. Return the answer's text.")
     return outcome

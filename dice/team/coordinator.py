@@ -9,8 +9,9 @@ import torch
 from dice.engine.records import Completion, Request, Sampling
 from dice.errors import UserError
 from dice.team.aggregation import critic_scoring, outcome_of
-from dice.team.critic import normalise
+from dice.team.critic import TokenCritic, normalise
 from dice.team.episode import Step, Turn
+from dice.team.likelihoods import likelihoods
 from dice.team.prompts import Scene, coordinator_prompt, judge_prompt
 from dice.team.roster import Roster
 from dice.thoughts import after_thinking
@@ -47,8 +48,11 @@ def decide(
 ) -> None:
     if team.aggregate is critic_scoring and steps:
         _value(team, [turn for step in steps for turn in step.turns])
-    for scene, step in zip(scenes, steps, strict=True):
-        step.outcome, step.grouping = outcome_of(step.turns, team.aggregate, scene.grouping), scene.grouping
+    # Where each agent makes a move of its own, the outcome goes unused.
+    lineups = [step.turns if scene.is_one_answer else [] for scene, step in zip(scenes, steps, strict=True)]
+    for scene, step, logprobs in zip(scenes, steps, likelihoods(team, lineups), strict=True):
+        step.outcome = outcome_of(step.turns, team.aggregate, scene.grouping, logprobs)
+        step.grouping = scene.grouping
     if team.settings.aggregation == "judge":
         cases = [(scene, step) for scene, step in zip(scenes, steps, strict=True) if scene.is_one_answer]
         _judge(team, cases, keywords or {})
@@ -72,17 +76,18 @@ def _judge(team: Roster, cases: Sequence[tuple[Scene, Step]], keywords: dict[str
 @torch.no_grad()
 def _value(team: Roster, turns: Sequence[Turn]) -> None:
     """Q at each answer's last decision, where the critic has seen all of it. DICE-PC values the control."""
-    if team.critic is None and team.decision_layer is None:
+    critic = team.critic if isinstance(team.critic, TokenCritic) else None  # no other kind reads a whole answer
+    if critic is None and team.decision_layer is None:
         raise UserError("This team has no critic to score with. Train it with aggregation='critic'.")
     for turn in turns:
         turn.value = -math.inf  # of one that got no reply
     turns = [turn for turn in turns if not turn.completion.overflow]
-    if team.critic is None or not turns:
+    if critic is None or not turns:
         values = [turn.pick.value if turn.pick else 0.0 for turn in turns]
     else:
         scored = team.engine.score([turn.completion for turn in turns])
         last, names = scored.lengths.cumsum(0) - 1, [agent.name for agent in team.agents]
         agents = team.engine.network.tensor([names.index(turn.agent) for turn in turns])
-        values = team.critic(agents, *map(normalise, scored.hidden_states_at(last)))[0].tolist()
+        values = critic(agents, *map(normalise, scored.hidden_states_at(last)))[0].tolist()
     for turn, value in zip(turns, values, strict=True):
         turn.value = value

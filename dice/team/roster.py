@@ -47,7 +47,7 @@ class Roster(ABC):
     @property
     def adapters(self) -> list[str]:
         """The agents that have one of their own."""
-        engines = {a.name: self._others[repr(a.model)] if a.model else self.base for a in self.agents}
+        engines = {agent.name: self.engine_of(agent.model) for agent in self.agents}
         local = {name: engine for name, engine in engines.items() if not isinstance(engine, ServerEngine)}
         return [name for name, engine in local.items() if name in engine.network.adapters.parameters]
 
@@ -72,6 +72,9 @@ class Roster(ABC):
 
     def sampler_of(self, model: str | Server | None) -> Engine:
         return self._others[repr(model)] if model else self.sampler
+
+    def engine_of(self, model: str | Server | None) -> "LocalEngine | ServerEngine":
+        return self._others[repr(model)] if model else self.base
 
     def local_engine(self, model: str | Server | None) -> "LocalEngine":
         """The engine that holds the weights of `model`. `None` is the team's own."""

@@ -10,6 +10,7 @@ import numpy as np
 from dice.tasks.answers import Grouping
 from dice.team.aggregation import outcome_of
 from dice.team.episode import Episode, Step, Turn
+from dice.team.likelihoods import likelihoods
 from dice.team.roster import Roster
 from dice.team.tasks.dataset import DatasetTask
 
@@ -114,13 +115,14 @@ def _score(
     lineups: Sequence[Sequence[Sequence[Turn]]],
 ) -> list[np.ndarray]:
     """For each group, the rewards `[lineups, agents]`. All go to the reward functions in one call."""
+    logprobs = iter(likelihoods(team, [lineup for each in lineups for lineup in each]))
+
+    def step_of(lineup: Sequence[Turn], grouping: Grouping) -> Step:
+        outcome = outcome_of(lineup, team.aggregate, grouping, next(logprobs))
+        return Step("", [turn.copy() for turn in lineup], outcome)
+
     steps = [
-        [
-            Step(
-                "", [turn.copy() for turn in lineup], outcome_of(lineup, team.aggregate, group[0].steps[0].grouping)
-            )
-            for lineup in each
-        ]
+        [step_of(lineup, group[0].steps[0].grouping) for lineup in each]
         for group, each in zip(groups, lineups, strict=True)
     ]
     task.score(team, [(group[0].row, step) for group, each in zip(groups, steps, strict=True) for step in each])
