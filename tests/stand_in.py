@@ -25,6 +25,9 @@ class StandIn(ThreadingHTTPServer):
         self.engine, self.loaded = None, set()
         self.ignored = None  # a layer's name, whose weights an adapter loses as it is loaded
         self.rule = lambda body: None  # may give a status, a reply and headers in place of the usual ones
+        self.is_asleep, self.waking_error = False, 0.0  # which is added to `logprob_error` each time it wakes
+        self.takes_grammars = True  # or else it ignores them
+        self.make_engine = lambda: LocalEngine(tiny.model(), tiny.tokenizer(), device="cpu")
 
     def answer(self, path, body):
         if path.endswith("chat/completions"):
@@ -32,7 +35,12 @@ class StandIn(ThreadingHTTPServer):
             choices = [{"index": 0, "message": message, "finish_reason": "stop"}]
             return {"choices": choices, "usage": {"prompt_tokens": 7, "completion_tokens": 2}}
         with self.model_lock:
-            self.engine = self.engine or LocalEngine(tiny.model(), tiny.tokenizer(), device="cpu")
+            self.engine = self.engine or self.make_engine()
+            if path in ("/sleep?level=1", "/wake_up"):
+                self.is_asleep = path != "/wake_up"
+                self.logprob_error += self.waking_error * (not self.is_asleep)
+                return {}
+            assert not self.is_asleep, "vLLM would hang, or write to memory that it has given up"
             if path.endswith("/load_lora_adapter"):
                 self.engine.add_adapter(body["lora_name"], Path(body["lora_path"]))
                 for key, weight in self.engine.network.adapters.parameters[body["lora_name"]].items():
@@ -45,16 +53,20 @@ class StandIn(ThreadingHTTPServer):
 
     def _sample(self, body):
         assert body["model"] in {*self.loaded, "tiny"}
-        text = " ".join(tiny.WORDS[token] for token in body["prompt"])
-        sampling = Sampling(max_tokens=body["max_tokens"], temperature=body["temperature"])
+        text = self.engine.codec.tokenizer.decode(body["prompt"])
+        sampling = Sampling(max_tokens=body["max_tokens"], temperature=body.get("temperature", 1))
+        grammar = self.takes_grammars and body.get("structured_outputs", {}).get("grammar")
+        schema = json.loads(grammar)["grammars"][0]["json_schema"] if grammar else None
+        error = self.logprob_error + 3 * bool(grammar)  # vLLM's numbers are from after the mask
         adapter = None if body["model"] == "tiny" else body["model"]
-        [made] = self.engine.generate([Request(text, adapter, sampling, body.get("n", 1), body.get("seed", 0))])
+        request = Request(text, adapter, sampling, body.get("n", 1), body.get("seed", 0), schema=schema)
+        [made] = self.engine.generate([request])
         return [
             {
                 "index": i,
                 "text": "not to be trusted",
                 "token_ids": c.span.tokens,
-                "logprobs": {"token_logprobs": [logprob + self.logprob_error for logprob in c.logprobs]},
+                "logprobs": {"token_logprobs": [logprob + error for logprob in c.logprobs]},
                 "finish_reason": c.finish_reason,
             }
             for i, c in enumerate(made)

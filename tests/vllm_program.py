@@ -32,10 +32,12 @@ class Relay(BaseHTTPRequestHandler):
 
 
 if __name__ == "__main__":
-    flags = dict(argument.partition("=")[::2] for argument in sys.argv[3:])
+    flags = dict(argument.partition("=")[::2] for argument in sys.argv[1:] if argument.startswith("--"))
+    model = next((argument for argument in sys.argv[1:] if argument.startswith("/")), ".")
     worker = subprocess.Popen(["sh", "-c", "trap '' TERM; exec sleep 300"])  # one that hangs when told to stop
-    files = sorted(path.name for path in Path(flags.get("--model", ".")).iterdir())
+    files = sorted(path.name for path in Path(model).iterdir())
     seen = {"flags": flags, "environment": dict(os.environ), "pids": [os.getpid(), worker.pid], "files": files}
+    seen["command"] = sys.argv[1:]
     Path("starting.json").write_text(json.dumps(seen))
     Path("starting.json").rename("started.json")
     if "--crash" in flags:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
-from dice.engine.settings import Server, VLLMLaunch
+from dice.engine.settings import VLLM_REQUESTS, Server, VLLMLaunch
 from dice.errors import UserError
 from dice.options import Count, Natural, NonNegative, Positive
 from dice.trainers.fine_tuning_config import Decay as Decay
@@ -17,10 +17,16 @@ def _server_or_launch(value: Any) -> Any:
     """Chosen here, so that a mistake in the keys of one is not explained in terms of the other."""
     if value is None or isinstance(value, Server | VLLMLaunch):
         return value
+    if isinstance(value, bool):
+        return VLLMLaunch() if value else None
     if not isinstance(value, dict) or {"url", "devices"} <= value.keys():
-        raise UserError("Set vllm to {devices: [1]} to start a server, or {url: ..., model: ...} to use your own.")
-    kind = Server if {"url", "model"} & value.keys() and "devices" not in value else VLLMLaunch
-    return kind(**{str(key): item for key, item in value.items()})
+        raise UserError(
+            "Set vllm to true or {devices: [1]} to start a server, or {url: ..., model: ...} to use your own."
+        )
+    keys = {str(key): item for key, item in value.items()}
+    if {"url", "model"} & keys.keys() and "devices" not in keys:
+        return Server(**{"max_concurrency": VLLM_REQUESTS, **keys})
+    return VLLMLaunch(**keys)
 
 
 @dataclass(kw_only=True)
@@ -66,8 +72,12 @@ class AdapterConfig(FineTuningConfig):
     """Training stops after so many rollbacks without progress."""
 
     vllm: Annotated[Server | VLLMLaunch | None, BeforeValidator(_server_or_launch)] = None
-    """Has vLLM sample the rollouts. `{devices: [3]}` starts a server on those GPUs for the length of the run, and
-    `{url: ..., model: ...}` uses one that is running (docs/guides/scaling.md#rollouts-from-vllm)."""
+    """Has vLLM sample the rollouts. `true` starts it on the trainer's own GPUs, where it sleeps during each update.
+    `{devices: [3]}` starts it on GPUs of its own, and `{url: ..., model: ...}` uses a server that is running
+    (docs/guides/scaling.md#rollouts-from-vllm)."""
+    rollout_lag: Annotated[int, Field(ge=0, le=1)] = 0
+    """How many updates old a rollout's adapters may be. With 1, the next step's rollouts run during the update. It
+    needs vLLM on devices of its own, or by its address (docs/guides/scaling.md#rollouts-during-the-update)."""
     max_importance_weight: Annotated[float, Field(ge=1)] = 2.0
     """The cap on the importance weight that corrects for the gap between vLLM's probabilities and the trainer's."""
 
@@ -80,3 +90,21 @@ class AdapterConfig(FineTuningConfig):
             )
         if self.aggregation == "critic" and len(self.learners) < len(self.members):
             raise UserError("The critic scores only agents that are trained. Choose another aggregation.")
+        if self.rollout_lag:
+            self._check_lag()
+
+    def _check_lag(self) -> None:
+        """The rollouts will run while the trainer's models are busy."""
+        if self.vllm is None or (isinstance(self.vllm, VLLMLaunch) and self.vllm.devices is None):
+            raise UserError(
+                "rollout_lag needs a vLLM that samples while the trainer updates. Give it GPUs of its own, as in "
+                "vllm.devices=[1], or give vllm.url."
+            )
+        if self.aggregation == "critic":
+            raise UserError("With rollout_lag, the critic is busy during the rollouts. Choose another aggregation.")
+        models = [self.coordinator_model, *(agent.model for agent in self.members)]
+        if local := next((model for model in models if model and not isinstance(model, Server)), None):
+            raise UserError(
+                f"With rollout_lag, no model of this process may sample, and vLLM does not hold '{local}'. Put it "
+                "on a server, or set rollout_lag=0."
+            )

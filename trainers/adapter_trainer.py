@@ -7,7 +7,8 @@ Multi-Agent LLM Coordination".
 import logging
 import math
 from abc import abstractmethod
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from dataclasses import asdict, replace
 from itertools import chain
@@ -18,6 +19,8 @@ import torch
 from torch import Tensor
 
 from dice.errors import UserError
+from dice.team.episode import Episode
+from dice.team.tasks.dataset import DatasetTask
 from dice.team.tasks.environment import EnvironmentTask
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base import Plan
@@ -25,15 +28,19 @@ from dice.trainers.components.actor import Actor, Terms
 from dice.trainers.components.batch import Batch, Decisions
 from dice.trainers.components.critics import Critics, Values
 from dice.trainers.components.cycle_detection import CycleDetector
+from dice.trainers.components.importance import Importance
 from dice.trainers.components.learning_signal import conclude, held_out_gain
 from dice.trainers.components.part import Part
 from dice.trainers.components.safeguard import Safeguard
 from dice.trainers.components.snapshot import Snapshot, restore
+from dice.trainers.components.stability import is_due
 from dice.trainers.components.teacher_grades import TeacherGrades
 from dice.trainers.fine_tuning import FineTuningTrainer
+from dice.trainers.runtime.draw import Draw
+from dice.trainers.runtime.overlap import Overlap
 from dice.trainers.runtime.policy_score import score_policy
 from dice.trainers.runtime.scoring import Scored
-from dice.trainers.runtime.served import ServedRollouts
+from dice.trainers.runtime.served import serve
 
 logger = logging.getLogger(__name__)
 
@@ -64,7 +71,7 @@ class AdapterTrainer(FineTuningTrainer):
     _has_warned_of_mask = False
 
     def training_step(self) -> dict[str, float]:
-        batch, metrics = self._collect_and_judge()  # lines 2 to 4, and line 9 for the step before
+        batch, importance, metrics = self._collect_and_judge()  # lines 2 to 4, and line 9 for the step before
         if metrics["rolled_back"] or metrics["skipped"]:
             return metrics
         self._safeguard.before_update()
@@ -76,9 +83,9 @@ class AdapterTrainer(FineTuningTrainer):
         if self._teacher:
             terms, kl = self._teacher.added_to(terms, batch)
             metrics |= self._by_agent("teacher_kl", batch, kl)
-        if self._served:
-            weights, gap = self._served.importance_weights(batch, self.args.max_importance_weight)
-            terms, metrics = replace(terms, advantages=terms.advantages * weights), metrics | gap
+        if importance:
+            metrics |= importance.checked_metrics()
+            terms = replace(terms, advantages=terms.advantages * importance.weights)
 
         metrics["learning_rate"] = self._prepare_optimizer(self._safeguard.budget.lr_scale)
         for part in self._parts:
@@ -90,8 +97,14 @@ class AdapterTrainer(FineTuningTrainer):
             metrics |= part.after_update(batch, terms, values)
 
         metrics |= self._read_game(batch)
+        if self._overlap and isinstance(self.task, DatasetTask) and is_due(self.args, self.state.global_step):
+            self._overlap.finish()  # the reading calls the rewards, which need not be safe for threads
         lowest = batch.agent_minima(self._lasting_temperatures(batch, terms, values))  # as in theorem 12
         return metrics | self._read_stability(batch.episodes, lowest)
+
+    def collect_rollouts(self, plan: Plan) -> tuple[list[Episode], dict[str, float]]:
+        with self._sampling():
+            return super().collect_rollouts(plan)
 
     @abstractmethod
     def compute_advantages(self, batch: Batch, values: Values) -> Tensor:
@@ -146,37 +159,33 @@ class AdapterTrainer(FineTuningTrainer):
             raise UserError("A `compute_` method must give one value per decision; see `batch.per_decision`.")
         return Terms(advantages, alpha, torch.zeros_like(alpha), weights)
 
-    def _collect_and_judge(self) -> tuple[Batch, dict[str, float]]:
+    def _collect_and_judge(self) -> tuple[Batch, Importance | None, dict[str, float]]:
         """Roll out, measure the drift from the reference, and undo the last update if it went too far."""
-        safeguard, engine = self._safeguard, self._adapters
-        plan = safeguard.retries + self.plan_rollouts()
-        with engine.keeping_activations(for_gradients=self.task.has_fixed_batches):
-            episodes, metrics = self.collect_rollouts(plan)
-            batch = Batch(
-                episodes,
-                self.args.learners,
-                engine,
-                self.distributed,
-                len(plan),
-                self.args.mask_truncated_completions,
-            )
+        safeguard, overlap, step = self._safeguard, self._overlap, self.state.global_step
+        plan = safeguard.retries + (overlap.plan_of(step, self.plan_rollouts) if overlap else self.plan_rollouts())
+        while True:  # at most twice, since the second draw is fresh
+            batch, metrics = self._collect_batch(plan)
             if not self.distributed.any(bool(batch.turns)):
-                return batch, metrics | self._skip(plan)
-            if not self.task.has_fixed_batches:
-                self._read_again(batch)
-            scores = batch.scored.scores
+                return batch, None, metrics | self._skip(plan)
+            drift = self._by_agent("kl", batch, batch.scored.scores.kl)
+            kl = max(drift.values(), key=lambda value: math.inf if math.isnan(value) else value)
+            rewards, variances = batch.prompt_statistics()
+            importance = self._importance(batch)
+            has_lag = bool(importance and importance.has_lag)
+            if not (overlap and has_lag and safeguard.has_doubts(kl, rewards)):
+                break
+            overlap.drop()
 
-        drift = self._by_agent("kl", batch, scores.kl)
-        kl = max(drift.values(), key=lambda value: math.inf if math.isnan(value) else value)
-        rewards, variances = batch.prompt_statistics()
-        safeguard.evidence.observe(batch, reference_follows=bool(engine.network.references))
-        is_kept = safeguard.judge(kl, plan, rewards, variances)
+        weights = importance.weights if importance and has_lag else 1.0
+        safeguard.evidence.observe(batch, bool(self._adapters.network.references), weights)
+        is_kept = safeguard.judge(kl, plan, rewards, variances, has_lag)
+        if not is_kept and overlap:
+            overlap.drop()  # it is being played by the weights that were undone
         if not is_kept and (reason := safeguard.reason_to_stop()):
             self._stop(reason)
         for part in self._parts:
             self.result |= part.after_judging(batch)
-        return batch, {
-            **metrics,
+        metrics |= {
             **drift,
             "kl": kl,
             "kl_budget": safeguard.budget.limit,
@@ -187,6 +196,43 @@ class AdapterTrainer(FineTuningTrainer):
             "rollouts": sum(count for _, count in plan),
             "field_error/sampling": fmean(v / count for v, (_, count) in zip(variances, plan, strict=True)),
         }
+        return batch, importance, metrics
+
+    def _collect_batch(self, plan: Plan) -> tuple[Batch, dict[str, float]]:
+        args, engine = self.args, self._adapters
+        with engine.keeping_activations(for_gradients=self.task.has_fixed_batches):
+            with self._sampling():
+                episodes, metrics = self.collect_rollouts(plan)
+                self._play_ahead()
+            batch = Batch(
+                episodes, args.learners, engine, self.distributed, len(plan), args.mask_truncated_completions
+            )
+            if not self.task.has_fixed_batches:
+                self._read_again(batch)
+            batch.scored.scores  # noqa: B018 (they are made now, from what sampling left)
+        return batch, metrics
+
+    def _play_ahead(self) -> None:
+        """Start the next step's rollouts. The last update has no next step, and is judged on fresh ones."""
+        state, step = self.state, self.state.global_step + 1
+        if not self._overlap or step >= state.max_steps or self.control.should_training_stop:
+            return
+        try:
+            state.global_step = step  # by which `plan_rollouts` knows its step
+            plan = self._overlap.plan_of(step, self.plan_rollouts)
+        finally:
+            state.global_step = step - 1
+        self._overlap.start(Draw.begin(plan, step, self._rows, self.args.seed, self.distributed))
+
+    def _play(self, plan: Plan) -> tuple[Draw, list[Episode]]:
+        ahead = self._overlap and self._overlap.take(plan, self.state.global_step)
+        return ahead or super()._play(plan)
+
+    def _importance(self, batch: Batch) -> Importance | None:
+        if not self._served:
+            return None
+        earlier = self._overlap.earlier if self._overlap else {}
+        return Importance(batch, self.state.global_step, self._adapters, earlier, self.args.max_importance_weight)
 
     def _read_again(self, batch: Batch) -> None:
         """Sampling's rounding depends on when a program's calls came, and must not reach the weights.
@@ -202,6 +248,8 @@ class AdapterTrainer(FineTuningTrainer):
 
     def _skip(self, plan: Plan) -> dict[str, float]:
         """The metrics of a step with nothing to learn from. The last update waits for the next to judge it."""
+        if self._overlap and self._safeguard.retries:  # they stay due, and the draw under way lacks them
+            self._overlap.drop()
         if self.state.global_step < self.args.max_steps:
             self.result["skipped_steps"] = skipped = self.result.get("skipped_steps", 0) + 1
             if skipped in (1, self.args.max_steps) and self.distributed.is_main:
@@ -230,7 +278,8 @@ class AdapterTrainer(FineTuningTrainer):
         return dict(score_policy(task.environment, self.team)) if isinstance(task, EnvironmentTask) else {}
 
     def _score(self, dataset: Any) -> Scored:
-        scored = super()._score(dataset)
+        with self._sampling():
+            scored = super()._score(dataset)
         return scored._replace(means=scored.means | self._score_policy())
 
     def _by_agent(self, name: str, batch: Batch, per_decision: Tensor) -> dict[str, float]:
@@ -254,9 +303,8 @@ class AdapterTrainer(FineTuningTrainer):
             None if type(self).compute_log_ratios is AdapterTrainer.compute_log_ratios else self.compute_log_ratios,
         )
         self._teacher = TeacherGrades(self.team, args) if args.teacher else None
-        self._served = args.vllm and ServedRollouts(
-            self.team, args.vllm, self.folder.path / ".served", self.distributed
-        )
+        self._served = served = serve(self.team, args.vllm, self.folder.path / ".served", self.distributed)
+        self._overlap = Overlap(served, self.task, self._adapters) if served and args.rollout_lag else None
 
     def _add_critics(self) -> None:
         self._critics = critics = self._make_critics(self._adapters.width).to(self._adapters.network.device)
@@ -264,14 +312,23 @@ class AdapterTrainer(FineTuningTrainer):
         self.optimizer.add_param_group({"params": list(critics.parameters()), "lr": self.args.critic_learning_rate})
         self._safeguard.weights |= dict(critics.named_parameters("critics"))
 
-    def _before_rollouts(self) -> None:
-        if self._served:
-            self._served.refresh()
+    def _sampling(self) -> AbstractContextManager[None]:
+        """All ranks are within this block while the team plays. Such blocks may nest."""
+        if self._overlap:
+            self._overlap.finish()
+        return self._served.sampling() if self._served else nullcontext()
 
-    def _while_training(self) -> AbstractContextManager[None]:
-        return self._served.attached() if self._served else nullcontext()
+    @contextmanager
+    def _while_training(self) -> Iterator[None]:
+        with (
+            self._served.attached() if self._served else nullcontext(),
+            self._overlap.running() if self._overlap else nullcontext(),
+        ):
+            yield
 
     def _finish(self) -> dict[str, Any]:
+        if self._overlap:  # the run may have stopped early
+            self._overlap.drop()
         if self._safeguard.fallback:  # no next step will judge the last update
             self._collect_and_judge()
         for part in self._parts:

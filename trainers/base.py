@@ -33,7 +33,7 @@ from dice.tasks.programs import ProgramLike
 from dice.tasks.rewards import RewardFunc
 from dice.team.aggregation import Aggregation
 from dice.team.episode import Episode
-from dice.team.rollout import forgiving, roll_out
+from dice.team.rollout import forgiving
 from dice.team.row_shape import RowShape
 from dice.team.storage.card import write_card
 from dice.team.storage.files import name_once_stored, store_model
@@ -54,13 +54,14 @@ from dice.trainers.runtime.assembly import check_same_models, inherit_settings, 
 from dice.trainers.runtime.callbacks import CallbackArguments, standard_callbacks
 from dice.trainers.runtime.checkpoints import Checkpoint, read_checkpoint, say_what_is_saved, write_checkpoint
 from dice.trainers.runtime.distributed import Distributed
+from dice.trainers.runtime.draw import Draw
+from dice.trainers.runtime.draw import Plan as Plan
 from dice.trainers.runtime.preflight import check_lengths, first_row, laid_out
 from dice.trainers.runtime.rollout_log import RolloutLog, count_usage, warn_of_idle_agents
 from dice.trainers.runtime.scoring import Scored, score
 
 logger = logging.getLogger(__name__)
 
-Plan = list[tuple[int, int]]  # a step's prompts: each one's position in the data, and its number of rollouts
 Function = TypeVar("Function")
 Rows = Iterable[Mapping[str, Any]]
 Reward = RewardFunc | str | nn.Module
@@ -246,9 +247,6 @@ class TeamTrainer(ABC):
 
     @abstractmethod
     def _load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None: ...
-
-    def _before_rollouts(self) -> None:  # noqa: B027
-        """Called on all ranks before the team plays."""
 
     def _while_training(self) -> AbstractContextManager[None]:
         """Holds whatever must be released when training ends, however it ends."""
@@ -465,13 +463,7 @@ class TeamTrainer(ABC):
 
         No draw depends on which process makes it.
         """
-        self._before_rollouts()
-        args, step, mine = self.args, self.state.global_step, self.distributed.share(plan)
-        set_seed(derive_seed(args.seed, step, self.distributed.index) % 2**32)  # for rewards that draw numbers
-        rows = [self._rows[position] for position, _ in mine]
-        seeds = [derive_seed(args.seed, step, position) for position, _ in mine]
-        counts = [count for _, count in mine]
-        episodes = roll_out(forgiving(self.team), self.task, rows, counts, seeds, args.sampling)
+        args, step, (draw, episodes) = self.args, self.state.global_step, self._play(plan)
         failures = self.distributed.gather(list(map(failure_of, episodes)))
         self._failures.note([failure for own in failures for failure in own])
         self._rollout_log.add_table(self._rewards.table if self._rewards else [])
@@ -482,9 +474,9 @@ class TeamTrainer(ABC):
         for episode in episodes:
             episode.assign_credit(args.discount)
         if args.recombined_credit:
-            metrics |= self._recombination.apply(self.team, self.task, episodes, seeds, args, self.distributed)
+            metrics |= self._recombination.apply(self.team, self.task, episodes, draw.seeds, args, self.distributed)
             self._take_logged()
-        for call in (call for episode in episodes for call in episode.calls):
+        for call in (call for episode in episodes for call in episode.calls if call.version is None):
             call.version = step
         count_usage(self.result, episodes, args.learners, self.distributed)
         if outliers := self._outliers.apply(episodes, self.distributed):
@@ -492,6 +484,10 @@ class TeamTrainer(ABC):
             self.result["outliers"] = self.result.get("outliers", 0) + outliers
         self._rollout_log.add(episodes)
         return episodes, metrics
+
+    def _play(self, plan: Plan) -> tuple[Draw, list[Episode]]:
+        draw = Draw.begin(plan, self.state.global_step, self._rows, self.args.seed, self.distributed)
+        return draw, draw.play(forgiving(self.team), self.task, self.args.sampling)
 
     def _take_logged(self) -> dict[str, list[float]]:
         return self._rewards.take_logged() if self._rewards else {}
@@ -510,7 +506,6 @@ class TeamTrainer(ABC):
 
     def _score(self, dataset: Any) -> Scored:
         first_row(dataset, "eval_dataset")
-        self._before_rollouts()
         # A reward that draws numbers gets the same ones if the run was resumed just before.
         set_seed(derive_seed(self.args.seed, "evaluation", self.state.global_step, self.distributed.index) % 2**32)
         scored = score(self.team, self.task, dataset, self.distributed, self._failures)

@@ -35,6 +35,10 @@ _WEIGHT_FILES = ("model.safetensors", "model.safetensors.index.json", "pytorch_m
 _GIB = 2**30
 _LIBRARY_BYTES = 0.55 * _GIB  # Python with torch, transformers and the rest
 _DECISION_BYTES = 200  # scores, advantages, indices and the like
+# These two are allowances, and have not been measured.
+_VLLM_ASLEEP_BYTES = 2 * _GIB  # its CUDA context and graphs
+_VLLM_WORK_BYTES = 2 * _GIB  # a pass's activations and logits
+_VLLM_ROWS = 16  # it runs with a cache for one, but slowly
 _CPU_SLACK = 0.25  # of the largest phase: what the C library holds in gaps between tensors
 
 
@@ -57,6 +61,7 @@ class StepSize:
     completion_tokens: int
     has_critics: bool = False
     samples_here: bool = True  # False if a server writes the completions
+    takes_turns: bool = False  # with vLLM, on one device
 
     @property
     def rows(self) -> int:
@@ -70,14 +75,8 @@ def training_memory(
 
     Sampling, the backward pass and the critics take turns, so only the largest of them counts in the total.
     """
-    config = AutoConfig.for_model(**_KNOWN_CONFIGS[name]) if name in _KNOWN_CONFIGS else load_config(name)
     on_host = device != "cuda"  # Apple's GPU shares the host's memory
-    dtype = DTYPES.get(settings.precision) or (native_dtype(torch.device(device)) if on_host else torch.bfloat16)
-    with torch.device("meta"), explaining_failure(name):
-        model = model_class(config).from_config(config)
-        reuse = reuse_bytes(model, dtype, device, settings)
-        shapes = _Shapes(model, peft_config, dtype, micro_batch_tokens(model, dtype, device, settings))
-
+    shapes, dtype, reuse = _measure(name, peft_config, settings, device)
     size, new_tokens = dtype.itemsize, step.rows * step.completion_tokens
     tokens = new_tokens + step.prompts * step.agents * step.prompt_tokens
     body = shapes.body * (0.56 if settings.load_in_4bit else size)
@@ -93,8 +92,10 @@ def training_memory(
         "adapters and optimiser": step.agents * shapes.adapter * (32 if on_host else 16),
         "scores and hidden states": new_tokens * (_DECISION_BYTES + on_host * 2 * shapes.width * size),
         "kept from sampling": min(reuse, reusable) * step.samples_here,
+        "vLLM, asleep": _VLLM_ASLEEP_BYTES * step.takes_turns,
     }
     phases = {
+        "vLLM, awake, at least": _vllm_awake(shapes, step) * step.takes_turns,
         "sampling": (_sampling(shapes, settings, step, device) + (is_packed - stays_packed) * body)
         * step.samples_here,
         "backward pass": _backward(shapes, settings, step, device),
@@ -104,6 +105,25 @@ def training_memory(
     parts = lasting | phases | {"allocator's slack": _CPU_SLACK * largest * on_host}
     parts["total"] = sum(parts.values()) - sum(phases.values()) + largest
     return {part: amount / _GIB for part, amount in parts.items()}
+
+
+def vllm_memory(name: str, peft_config: PeftConfig, settings: EngineSettings, step: StepSize) -> float:
+    """The GiB that vLLM needs on GPUs of its own. It fills whatever else it is given with its cache."""
+    shapes, *_ = _measure(name, peft_config, settings, "cuda")
+    return (_VLLM_ASLEEP_BYTES + _vllm_awake(shapes, step)) / _GIB
+
+
+def _measure(
+    name: str, peft_config: PeftConfig, settings: EngineSettings, device: str
+) -> tuple["_Shapes", torch.dtype, int]:
+    """Also gives the precision, and the bytes that may be kept from sampling."""
+    config = AutoConfig.for_model(**_KNOWN_CONFIGS[name]) if name in _KNOWN_CONFIGS else load_config(name)
+    native = torch.bfloat16 if device == "cuda" else native_dtype(torch.device(device))
+    dtype = DTYPES.get(settings.precision) or native
+    with torch.device("meta"), explaining_failure(name):
+        model = model_class(config).from_config(config)
+        reuse = reuse_bytes(model, dtype, device, settings)
+        return _Shapes(model, peft_config, dtype, micro_batch_tokens(model, dtype, device, settings)), dtype, reuse
 
 
 class _Shapes:
@@ -144,6 +164,13 @@ def _sampling(shapes: _Shapes, settings: EngineSettings, step: StepSize, device:
     cached = rows * step.completion_tokens + prompt_tokens
     cache = min(cached, settings.generation_batch_tokens or cached) * shapes.cache_bytes
     return cache + 6 * rows * shapes.vocab * 4 + prompt_tokens * shapes.saved_bytes / shapes.layers
+
+
+def _vllm_awake(shapes: _Shapes, step: StepSize) -> float:
+    """Its own copy of the model, which is never quantised, the adapters, and a cache for a few answers."""
+    weights = (shapes.body + shapes.edges + step.agents * shapes.adapter) * shapes.size
+    cache = min(step.rows, _VLLM_ROWS) * (step.prompt_tokens + step.completion_tokens) * shapes.cache_bytes
+    return weights + cache + _VLLM_WORK_BYTES
 
 
 def _backward(shapes: _Shapes, settings: EngineSettings, step: StepSize, device: str) -> float:

@@ -32,6 +32,8 @@ _here = threading.local()  # its `caller` is who this thread asks as
 class ScheduledEngine(ABC):
     """An engine that the scheduler reaches through a lane, unless its `generate` is overridden."""
 
+    batches_itself = False  # pacing cannot make its batches repeat, so a scheduler that meets it paces no more
+
     def generate(self, requests: Sequence[Request]) -> list[list[Completion]]:
         return complete([(_ThroughLane(self), request) for request in requests])
 
@@ -84,7 +86,7 @@ class Scheduler:
         self._waiting: list[tuple[Caller, Engine, Ticket]] = []
         self._held: list[tuple[Caller, Ticket, Result]] = []
         self._expected: set[Caller] = set()  # paced callers that have their replies, and will ask again or leave
-        self._last_change, self._is_prompt = time.monotonic(), True
+        self._last_change, self._is_prompt, self._paces = time.monotonic(), True, True
         self._background = ThreadPoolExecutor(1) if in_background else None
         self._is_working = False  # in the background
         self._thread = None if in_background else threading.current_thread()
@@ -93,6 +95,7 @@ class Scheduler:
         engine, request = _destination(engine, request)
         ticket = Ticket(request, partial(self._deliver, caller), on_token)
         with self._changed:
+            self._paces &= not (isinstance(engine, _ThroughLane) and engine.engine.batches_itself)
             if self._background and not self._is_working:
                 self._is_working = True
                 self._background.submit(self._work, self._goes_idle)
@@ -147,7 +150,7 @@ class Scheduler:
         if self._held and len(self._held) >= running:
             self._release()
         is_paced = self._expected or any(caller.is_paced for caller, *_ in self._waiting)
-        if is_paced and (self._is_prompt or not running):
+        if self._paces and is_paced and (self._is_prompt or not running):
             self._wait_for_silence()
         self._expected.clear()
 
@@ -164,7 +167,7 @@ class Scheduler:
         return arrived
 
     def _deliver(self, caller: "Caller", ticket: Ticket, result: Result) -> None:
-        if not caller.is_paced:
+        if not (self._paces and caller.is_paced):
             return settle(ticket.future, result)
         with self._changed:
             self._held.append((caller, ticket, result))

@@ -11,6 +11,8 @@ from pydantic import BeforeValidator, Field
 from dice.errors import UserError
 from dice.options import Count, Natural, NonNegative, Options, Positive
 
+VLLM_REQUESTS = 256  # under way at once, per process. vLLM can batch only what it has been sent
+
 
 @dataclass(kw_only=True)
 class EngineSettings(Options):
@@ -140,14 +142,18 @@ class VLLMLaunch(Options):
 
     prefix: ClassVar[str] = "vllm."
 
-    devices: Annotated[Annotated[list[Natural], Field(min_length=1)] | Literal["cpu"], BeforeValidator(_listed)]
+    devices: Annotated[
+        Annotated[list[Natural], Field(min_length=1)] | Literal["cpu"] | None, BeforeValidator(_listed)
+    ] = None
     """The GPUs that it runs on, numbered as the trainer sees them, such as `[3]`. Several split the model between
-    them. `cpu` is for vLLM's CPU build."""
+    them. `cpu` is for vLLM's CPU build. With `None`, each process of the trainer starts a server on its own GPU,
+    which sleeps while that process trains."""
     python: str | None = None
-    """The interpreter that has vLLM, such as `.venv-vllm/bin/python`. `None` is the trainer's own."""
+    """The interpreter that has vLLM. With `None` it is looked for in the trainer's own, in a `.venv-vllm` beside
+    the trainer's venv, and on the `PATH`."""
     gpu_memory_utilization: Annotated[float, Field(gt=0, le=1)] | None = None
-    """The share of each GPU's memory that it takes. `None` is vLLM's default. Only with a share may it use a GPU
-    of the trainer."""
+    """The share of each GPU's memory that it takes while it is awake. `None` is most of what is free. With a
+    share, `devices` may name a GPU of the trainer, and the server then never sleeps."""
     args: list[str] = field(default_factory=list)
     """More flags for its command line, such as `[--max-model-len=8192]`. They win over those that DICE gives."""
     startup_timeout: Positive = 900.0
@@ -157,5 +163,5 @@ class VLLMLaunch(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.devices != "cpu" and len(set(self.devices)) < len(self.devices):
+        if isinstance(self.devices, list) and len(set(self.devices)) < len(self.devices):
             raise UserError("vllm.devices names a GPU twice. Name each once.")

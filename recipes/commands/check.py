@@ -65,20 +65,15 @@ def run(options: Namespace) -> dict[str, Any]:
     from dice.engine.memory import has_weights_here
     from dice.engine.model.precision import choose_device
     from dice.evaluation.diagnosis import NOT_A_CHOICE, cannot_pick_answer
-    from dice.trainers.runtime.trial import estimate_memory, try_examples, try_step
+    from dice.trainers.runtime.trial import estimate_memory, try_examples, try_step, vllm_needs
 
-    is_game, is_supervised, memory = bool(task["environment"]), args.method == "sft", None
+    is_game, is_supervised, memory, vllm = bool(task["environment"]), args.method == "sft", None, None
     here, processes = "cpu" if args.use_cpu else choose_device(None, args.use_mps).type, options.processes or 1
     device = "cuda" if options.processes and not args.use_cpu else here  # what the estimate is for
     if job.tunes_adapters:
-        memory = estimate_memory(
-            str(job.base_model),
-            job.peft_config(),
-            args,
-            None if is_game or is_supervised or recipe.program or recipe.tool_environment else train,
-            processes,
-            device,
-        )
+        prompted = None if is_game or is_supervised or recipe.program or recipe.tool_environment else train
+        run_size = str(job.base_model), job.peft_config(), args, prompted, processes, device
+        memory, vllm = estimate_memory(*run_size), vllm_needs(*run_size)
     result: dict[str, Any] = {
         "model": model_name(recipe.model),
         "train_rows": train and len(train),
@@ -86,6 +81,7 @@ def run(options: Namespace) -> dict[str, Any]:
         "processes": processes,
         "device": device,
         "memory_gb": memory,
+        "vllm": vllm,
         "no_signal": None,
         "trial": None,
     }
@@ -94,7 +90,8 @@ def run(options: Namespace) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
             quiet: dict[str, Any] = {"report_to": None, "eval_steps": None, "shard_base_model": False}
             quiet |= {"keep_best": False, "prompts_per_step": min(args.prompts_per_step, prompts or sys.maxsize)}
-            quiet |= {"vllm": None} if hasattr(args, "vllm") else {}
+            has_vllm = bool(getattr(args, "vllm", None))  # it takes minutes to start
+            quiet |= {"vllm": None, "rollout_lag": 0} if hasattr(args, "vllm") else {}
             job.args = replace(args, output_dir=folder, **quiet)
             if is_supervised:  # what the user left open follows the data
                 job.args.given = args.given
@@ -103,7 +100,7 @@ def run(options: Namespace) -> dict[str, Any]:
                 return {"valid": True, **result, "supervised": {**try_examples(trainer), "device": here}}
             trial = try_step(trainer, train, is_game, prompts)
             trial["run_seconds"] *= args.prompts_per_step / job.args.prompts_per_step
-            result["trial"] = {**trial, "device": here, "max_steps": args.max_steps}
+            result["trial"] = {**trial, "device": here, "max_steps": args.max_steps, "left_out_vllm": has_vllm}
     if result["trial"]:
         result["no_signal"] = result["trial"].pop("no_signal")
     elif train and exact_match in (task["reward_funcs"] or ()) and cannot_pick_answer(train, args):
@@ -125,6 +122,10 @@ def describe(result: dict[str, Any]) -> str:
         parts = [[part, f"{gb:.1f}" if gb >= 0.05 else "<0.1"] for part, gb in result["memory_gb"].items() if gb]
         place = _place(result["device"], result["processes"])
         lines += ["", f"Estimated peak memory {place}, in GiB:", table(parts, indent="  ")]
+    if vllm := result.get("vllm"):
+        if vllm["memory_gb"]:
+            lines.append(f"vLLM needs at least {vllm['memory_gb']:.1f} GiB more, on the GPUs in vllm.devices.")
+        lines += ["", vllm["missing"]] if vllm["missing"] else []
     if "supervised" in result:
         return "\n".join([*lines, "", *_supervised(result["supervised"])])
     trial = result["trial"]
@@ -136,6 +137,8 @@ def describe(result: dict[str, Any]) -> str:
         f"One step: mean reward {trial['reward']:.3f}; {trial['truncated']:.0%} of answers hit the length limit."
     )
     lines.append(f"It took {_timing(trial)}")
+    if trial.get("left_out_vllm"):
+        lines.append("That step was sampled without vLLM, so the run's own time will differ.")
     if idle := trial.get("never_called"):
         lines.append(
             f"No rollout called {' or '.join(map(repr, idle))}. Check the agents' names and their `match`."

@@ -197,7 +197,7 @@ def _set(recipe: dict[str, Any], dotted: str, value: Any) -> bool:
         raise UserError("trust_code is no key, or a run could vouch for itself. Give the flag --trust-code.")
     *parents, last = dotted.split(".")
     for parent in parents:
-        if recipe.get(parent) is None:
+        if recipe.get(parent) is None or (parent == "vllm" and isinstance(recipe[parent], bool)):
             recipe[parent] = {}
         recipe = recipe[parent]
         if not isinstance(recipe, dict):

@@ -81,9 +81,10 @@ class Evidence:
         if isinstance(self.against_chance, dict):  # as a checkpoint holds it
             self.against_chance = Evidence(**self.against_chance)
 
-    def observe(self, batch: Batch, reference_follows: bool = False) -> None:
+    def observe(self, batch: Batch, reference_follows: bool = False, weights: Tensor | float = 1.0) -> None:
+        """For samples of an older policy, the importance `weights` bring that mean back to zero."""
         scores = batch.scored.scores
-        self._test(batch, scores.logprobs - batch.scored.reference_logprobs - scores.kl)
+        self._test(batch, weights * (scores.logprobs - batch.scored.reference_logprobs - scores.kl))
         if reference_follows:
             self.against_chance = self.against_chance or Evidence()
             self.against_chance._test(batch, batch.is_pick * (scores.logprobs + scores.entropy))

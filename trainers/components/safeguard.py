@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import asdict
 from statistics import median
 from typing import Any
@@ -18,7 +19,11 @@ from dice.trainers.components.snapshot import Snapshot, capture, restore
 
 
 class Safeguard:
-    """An update is judged by the next step's rollouts, which measure its KL at no extra cost."""
+    """An update is judged by the next step's rollouts, which measure its KL at no extra cost.
+
+    Rollouts that lag still give the KL of the latest weights, but their rewards are those of the weights before.
+    So they may let an update pass, and never undo one: `has_doubts` asks for fresh ones first.
+    """
 
     def __init__(
         self, weights: dict[str, Tensor], optimizer: Optimizer, args: AdapterConfig, limit: Callable[[], Any]
@@ -26,6 +31,7 @@ class Safeguard:
         self.weights, self.optimizer, self.args, self._limit = weights, optimizer, args, limit
         self.budget, self.evidence = self._new_budget(), Evidence()
         self.fallback: Snapshot = {}  # the state before the last update, until that update has been judged
+        self.proven: Snapshot = {}  # an older state, if no rewards have been seen for `fallback` either
         self.retries: Plan = []
 
     def before_update(self) -> None:
@@ -36,14 +42,25 @@ class Safeguard:
         if isinstance(self.budget, AutoBudget):
             self.budget.note_stride(kl)
 
-    def judge(self, kl: float, plan: Plan, rewards: Sequence[float], variances: Sequence[float]) -> bool:
+    def has_doubts(self, kl: float, rewards: Sequence[float]) -> bool:
+        """Whether `judge` would undo the last update. It changes nothing."""
+        return not self._passes(deepcopy(self.budget), kl, rewards)
+
+    def judge(
+        self, kl: float, plan: Plan, rewards: Sequence[float], variances: Sequence[float], has_lag: bool = False
+    ) -> bool:
         """Keep the last update, or restore the state before it. `rewards` and `variances` are by prompt."""
-        self.budget.observe([reward for reward in rewards if not math.isnan(reward)])
-        is_kept = not self.fallback or self.budget.admits(kl, self.args.max_kl_budget)
+        is_kept = self._passes(self.budget, kl, rewards)
         if not is_kept:
-            restore(self.fallback, self.weights, self.optimizer)
+            restore(self.proven or self.fallback, self.weights, self.optimizer)
+        # Only our own budget undoes an update for its rewards, which a lag shows one step late.
+        self.proven = self.fallback if is_kept and has_lag and isinstance(self.budget, AutoBudget) else {}
         self.fallback, self.retries = {}, [] if is_kept else self._noisiest(plan, variances)
         return is_kept
+
+    def _passes(self, budget: KLBudget | AutoBudget, kl: float, rewards: Sequence[float]) -> bool:
+        budget.observe([reward for reward in rewards if not math.isnan(reward)])
+        return not self.fallback or budget.admits(kl, self.args.max_kl_budget)
 
     def reason_to_stop(self) -> str | None:
         if isinstance(self.budget, AutoBudget) or self.budget.strikes < self.args.max_rollbacks:
@@ -69,11 +86,13 @@ class Safeguard:
 
     def state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
         tensors = {"current": capture(self.weights, self.optimizer), "fallback": self.fallback}
+        tensors |= {"proven": self.proven} if self.proven else {}
         return tensors, {"budget": asdict(self.budget), "retries": self.retries, "evidence": asdict(self.evidence)}
 
     def load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
         """All but the current weights, which the trainer has restored."""
         self.fallback, self.evidence = tensors["fallback"], Evidence(**record.get("evidence", {}))
+        self.proven = tensors.get("proven", {})
         self.retries = [(position, count) for position, count in record["retries"]]
         stored, wanted = record["budget"], self._new_budget(record["budget"]["rollbacks"])
         if "pull" in stored:  # earlier releases also held a team back until it showed a signal

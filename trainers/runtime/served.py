@@ -1,91 +1,140 @@
-"""Training on rollouts that a vLLM server samples."""
+"""The vLLM server of a run: starting it, keeping its adapters up to date, and taking turns with it on a GPU."""
 
+import logging
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from statistics import fmean
+from typing import TypeVar
 
-import torch
-from torch import Tensor
-
+from dice.engine.batching import free_memory
 from dice.engine.remote.vllm import VLLMEngine
-from dice.engine.remote.vllm_launch import KEY_VARIABLE, check_launch, launched
+from dice.engine.remote.vllm_install import serve_command
+from dice.engine.remote.vllm_launch import KEY_VARIABLE, check_launch, launched, model_files
 from dice.engine.settings import Server, VLLMLaunch
 from dice.errors import UserError
 from dice.runs.storage import remove
 from dice.team.team import Team
-from dice.trainers.components.batch import Batch
+from dice.trainers.components.importance import check_gap
 from dice.trainers.runtime.distributed import Distributed
 
-_MAX_MEAN_GAP = 0.5  # rounding gives a few hundredths of a nat
+logger = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+_PATIENCE = 30  # seconds for the last requests to end, once training has
+
+
+def serve(
+    team: Team, server: Server | VLLMLaunch | None, folder: Path, distributed: Distributed
+) -> "ServedRollouts | None":
+    """None if the trainer is to sample for itself. So a recipe for GPUs can still be tried on a laptop."""
+    if server is None:
+        return None
+    has_no_gpu = team.engine.network.device.type != "cuda"
+    if (
+        isinstance(server, VLLMLaunch)
+        and server.devices is None
+        and has_no_gpu
+        and not serve_command(server.python)
+    ):
+        if distributed.is_main:
+            logger.warning("vLLM is not installed and this run has no CUDA GPU, so the trainer samples for itself.")
+        return None
+    return ServedRollouts(team, server, folder, distributed)
 
 
 class ServedRollouts:
-    """`server` runs already, or is to be started. The adapters reach it through `folder`, within the run's."""
+    """`server` runs already, or is to be started. The adapters reach it through `folder`, within the run's.
+
+    A server that takes turns with the trainer belongs to one process. Any other is shared, and the first process
+    looks after it.
+    """
 
     def __init__(self, team: Team, server: Server | VLLMLaunch, folder: Path, distributed: Distributed):
         self.team, self.server, self.folder, self.distributed = team, server, folder, distributed
+        self.takes_turns = isinstance(server, VLLMLaunch) and server.devices is None
         self.engine: VLLMEngine | None = None
         self._stack: ExitStack | None = None
         if isinstance(server, Server):
             self._check_temperatures(VLLMEngine(team.engine, server, folder))
             return
-        if sum(distributed.gather(distributed.accelerator.is_local_main_process)) > 1:
-            raise UserError("vllm.devices is for one machine. For several, start vLLM yourself and give vllm.url.")
+        if not self.takes_turns and sum(distributed.gather(distributed.accelerator.is_local_main_process)) > 1:
+            raise UserError("vllm.devices is for one machine. For several, set vllm=true, or give vllm.url.")
         check_launch(server, distributed.gather(team.engine.network.device))
 
     @contextmanager
     def attached(self) -> Iterator[None]:
-        """The team samples from the server in this block, and leaves nothing on it."""
+        """The server is used only within this block, which leaves nothing on it."""
         try:
             with ExitStack() as self._stack:
                 yield
         finally:
-            self.team.sampler, self.engine, self._stack = self.team.engine, None, None
+            self.engine, self._stack = None, None
 
-    def refresh(self) -> None:
-        """Call it before the team plays. The first call waits for the server: by then the run's checks are done."""
-        if self._stack is None:
+    @property
+    def is_sampling(self) -> bool:
+        return self.team.sampler is self.engine
+
+    @contextmanager
+    def sampling(self) -> Iterator[None]:
+        """The team samples from the server, with the adapters as they are now.
+
+        Outside, the server may be asleep or out of date, so a callback that asks the team gets the local model.
+        The first block waits for the server to start: by then the run's checks are done.
+        """
+        if self._stack is None or self.is_sampling:
+            yield
             return
-        if self.engine is None:
-            self.team.sampler = self.engine = self._connect(self._stack)
-        self.engine.served = self.distributed.on_main(self.engine.publish)
+        if self.takes_turns:
+            free_memory()  # vLLM cannot use what PyTorch's allocator has kept
+        self.engine = engine = self.engine or self._connect(self._stack)
+        engine.wake()
+        engine.settle()
+        self.distributed.meet()  # no process may still need the old adapters
+        engine.served = self._on_owner(engine.publish)
+        self.team.sampler = engine
+        try:
+            yield
+        finally:
+            self.team.sampler = self.team.engine
+        if self.takes_turns:
+            engine.sleep()
+
+    def _on_owner(self, work: Callable[[], Result]) -> Result:
+        return work() if self.takes_turns else self.distributed.on_main(work)
 
     def _connect(self, stack: ExitStack) -> VLLMEngine:
-        server, on_main = self.server, self.distributed.on_main
-        if isinstance(launch := server, VLLMLaunch):
-            os.environ[KEY_VARIABLE] = key = on_main(secrets.token_hex)
-            stack.callback(os.environ.pop, KEY_VARIABLE, None)
-            server = on_main(
-                lambda: stack.enter_context(launched(launch, self.team.engine, self.folder.parent, key))
-            )
-        assert isinstance(server, Server)
-        engine = VLLMEngine(self.team.engine, server, self.folder)
-        if self.distributed.is_main:
+        index, is_ours = self.distributed.index, isinstance(self.server, VLLMLaunch)
+        own = f"-{index}" if self.takes_turns and index else ""
+        folder = self.folder.with_name(self.folder.name + own)
+        server = self._start(self.server, stack, own) if isinstance(self.server, VLLMLaunch) else self.server
+        engine = VLLMEngine(self.team.engine, server, folder)
+        if self.takes_turns or self.distributed.is_main:
             # A server that is about to be stopped need not unload anything, and may be past answering.
-            stack.callback(engine.withdraw if server is self.server else partial(remove, engine.folder))
-        if server is not self.server:
-            on_main(lambda: self._check_temperatures(engine))
-        on_main(engine.check_adapters)
+            stack.callback(partial(remove, engine.folder) if is_ours else engine.withdraw)
+        stack.callback(engine.settle, 0 if is_ours else _PATIENCE)
+        if self.takes_turns:  # the checks are then of a server that has slept
+            engine.sleep()
+            engine.wake()
+        if is_ours:
+            self._on_owner(lambda: self._check_temperatures(engine))
+        self._on_owner(engine.check_adapters)
+        if not is_ours:  # a step cannot always tell, as its replies may all be in JSON
+            self._on_owner(lambda: check_gap(engine.base_gap()))
         return engine
+
+    def _start(self, launch: VLLMLaunch, stack: ExitStack, suffix: str) -> Server:
+        local, run = self.team.engine, self.folder.parent
+        os.environ[KEY_VARIABLE] = key = self._on_owner(secrets.token_hex)
+        stack.callback(os.environ.pop, KEY_VARIABLE, None)
+        model = self.distributed.on_main(lambda: stack.enter_context(model_files(local, run)))
+        log = run / f"vllm{suffix}.log"
+        return self._on_owner(lambda: stack.enter_context(launched(launch, local, model, log, key)))
 
     def _check_temperatures(self, engine: VLLMEngine) -> None:
         sampling = self.team.settings.sampling
         for temperature in {sampling.of(agent.name).temperature for agent in self.team.agents if not agent.model}:
             engine.check(temperature)
-
-    def importance_weights(self, batch: Batch, cap: float) -> tuple[Tensor, dict[str, float]]:
-        """The server's arithmetic is not ours, so its samples are a little off-policy. Also returns the gap."""
-        sampled = [logprob for completion in batch.scored.completions for logprob in completion.logprobs]
-        gap = batch.scored.scores.logprobs - torch.tensor(sampled, device=batch.device)
-        mean = fmean(batch.agent_means(gap.abs()))
-        largest = max(self.distributed.gather(float(gap.abs().max()) if len(gap) else 0.0))
-        if mean > _MAX_MEAN_GAP:
-            raise UserError(
-                f"The server's log-probabilities are {mean:.2f} nats per token from the trainer's. "
-                "Check that it serves the same base model."
-            )
-        return gap.exp().clamp(max=cap), {"server/logprob_gap": mean, "server/max_logprob_gap": largest}

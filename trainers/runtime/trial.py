@@ -7,7 +7,10 @@ import time
 from typing import Any
 
 from dice.data.reading import Rows
-from dice.engine.memory import StepSize, training_memory
+from dice.engine.memory import StepSize, training_memory, vllm_memory
+from dice.engine.remote.vllm_install import how_to_install, serve_command
+from dice.engine.settings import VLLMLaunch
+from dice.errors import UserError
 from dice.evaluation.checklist import run_checklist
 from dice.evaluation.diagnosis import diagnose
 from dice.team.episode import Episode
@@ -26,18 +29,40 @@ def estimate_memory(
     model: str, peft_config: Any, args: Any, train: Rows | None, processes: int, device: str = "cuda"
 ) -> dict[str, float]:
     """GiB by part, for one of `processes` on a `device`. With no rows, a prompt's length is assumed."""
+    return training_memory(model, peft_config, args, _step_size(args, train, processes, device), device)
+
+
+def vllm_needs(
+    model: str, peft_config: Any, args: Any, train: Rows | None, processes: int, device: str
+) -> dict[str, Any] | None:
+    """For a run that starts vLLM: whether that is missing, and the GiB that it needs on GPUs of its own."""
+    launch = getattr(args, "vllm", None)
+    if not isinstance(launch, VLLMLaunch):
+        return None
+    try:
+        missing = None if serve_command(launch.python) else f"vLLM is not installed. {how_to_install()}"
+    except UserError as error:
+        missing = f"{error} {how_to_install()}"
+    step = _step_size(args, train, processes, device)
+    own = vllm_memory(model, peft_config, args, step) if isinstance(launch.devices, list) else None
+    return {"missing": missing, "memory_gb": own}
+
+
+def _step_size(args: Any, train: Rows | None, processes: int, device: str) -> StepSize:
     prompt = max(len(str(scene_of(row, args).task)) for row in train) // 3 if train else _ASSUMED_PROMPT_TOKENS
     is_supervised = args.method == "sft"
-    step = StepSize(
+    vllm = getattr(args, "vllm", None)
+    takes_turns = isinstance(vllm, VLLMLaunch) and vllm.devices is None
+    return StepSize(
         prompts=math.ceil(args.prompts_per_step / processes),
         samples=1 if is_supervised else args.num_generations,
         agents=len(args.learners),
         prompt_tokens=prompt + args.max_message_length * args.coordinator,
         completion_tokens=args.max_completion_length,
         has_critics=args.method == "ppo" or getattr(args, "blend", 1) != 1 or args.aggregation == "critic",
-        samples_here=not is_supervised and args.vllm is None,
+        samples_here=not is_supervised and (vllm is None or (takes_turns and device != "cuda")),
+        takes_turns=takes_turns and device == "cuda",
     )
-    return training_memory(model, peft_config, args, step, device)
 
 
 def try_step(trainer: Any, train: Rows | None, is_game: bool, prompts: int | None = None) -> dict[str, Any]:

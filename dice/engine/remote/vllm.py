@@ -1,26 +1,36 @@
 """Rollouts from a vLLM server that holds the same base model, and every agent's adapter."""
 
+import json
+import logging
 import math
+import threading
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
+from dice.engine.decoding.grammar import grammar_text, reply_schema
 from dice.engine.lanes import Exchange, ThreadLane
 from dice.engine.local import LocalEngine
 from dice.engine.model.adapters import AdapterState
-from dice.engine.records import Completion, Engine, Request, Span
+from dice.engine.records import Completion, Engine, Request, Sampling, Span, Tokens
 from dice.engine.remote.server import Connection, sampling_fields
 from dice.engine.scheduler import ScheduledEngine
 from dice.engine.settings import Server
 from dice.errors import ServerError, UserError
 from dice.runs.storage import remove
 
+logger = logging.getLogger(__name__)
+
 _PROBE = (5, 9, 4, 7, 3, 8)  # token ids
+_JSON_PROBE = {"a": [1, 2]}
+_WAKING_ERROR = 0.1  # nats. The same request to an idle server should give the very same number
 
 
 def _kind_of(key: str) -> str | None:
@@ -39,22 +49,74 @@ def _changing(adapter: AdapterState, kind: str | None) -> AdapterState:
     return replace(adapter, weights=weights)
 
 
-def _are_same(ours: list[float], theirs: list[float]) -> bool:
+def _are_same(ours: tuple[float, ...], theirs: tuple[float, ...]) -> bool:
     return len(ours) == len(theirs) and all(abs(a - b) < 1e-6 for a, b in zip(ours, theirs, strict=True))
 
 
-def _is_masked(request: Request) -> bool:
-    return bool(request.choices or request.schema is not None or request.must_call)
+def is_held_to_json(request: Request) -> bool:
+    """vLLM's log-probabilities for such a reply are from after the grammar's mask, and ours from before."""
+    return request.schema is not None or request.must_call
+
+
+class _Sample(NamedTuple):
+    tokens: Tokens
+    logprobs: tuple[float, ...]
+    finish_reason: str | None
+    cached_tokens: int  # of the prompt
+
+
+def _samples_in(reply: dict[str, Any]) -> list[_Sample]:
+    """Those that are whole, in their order."""
+    cached = ((reply.get("usage") or {}).get("prompt_tokens_details") or {}).get("cached_tokens") or 0
+    samples = [
+        _Sample(
+            tuple(each["token_ids"]), tuple(each["logprobs"]["token_logprobs"]), each.get("finish_reason"), cached
+        )
+        for each in sorted(reply["choices"], key=lambda choice: choice["index"])
+    ]
+    return [
+        each for each in samples if len(each.tokens) == len(each.logprobs) > 0 and each.finish_reason != "abort"
+    ]
+
+
+class _Traffic:
+    """The requests that the server is working on. A caller who gives one up cannot call it back."""
+
+    def __init__(self) -> None:
+        self.round, self._open, self._changed = 0, 0, threading.Condition()
+
+    @contextmanager
+    def sending(self, made_in: int) -> Iterator[None]:
+        with self._changed:
+            if made_in != self.round:
+                raise ServerError("The rollouts that made this request have ended.")
+            self._open += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._open -= 1
+                self._changed.notify_all()
+
+    def end_round(self, timeout: float | None) -> None:
+        with self._changed:
+            self.round += 1
+            self._changed.wait_for(lambda: not self._open, timeout)
 
 
 class VLLMEngine(ScheduledEngine):
     """Token ids go both ways, so the tokens that are trained on are exactly those that were sampled."""
 
+    batches_itself = True
+
     def __init__(self, local: LocalEngine, server: Server, folder: Path):
         self.local, self.server, self.folder = local, server, folder.resolve()
         self.connection = Connection(server)
         self.served: dict[str, str] = {}  # each adapter's present name on the server
-        self._versions: list[int] = []
+        self.may_use_local, self.needed_local = True, False  # for requests that the server cannot answer
+        self._published: dict[str, list[Tensor]] = {}
+        self._traffic, self._announced = _Traffic(), set[str]()
+        self._before_sleep: list[float] | None = None  # None while it is awake
 
     def check(self, temperature: float) -> None:
         """By default vLLM reports log-probabilities from before the temperature, which we cannot correct for."""
@@ -63,7 +125,7 @@ class VLLMEngine(ScheduledEngine):
         # After this filter a token's chance is 1, or 1/n if n tokens tie, as they can in half precision.
         only_the_best = {"max_tokens": 1, "temperature": 1, "top_k": 1}
         [choice] = self._sample(self.server.model, tuple(self.local.codec.tokenizer.encode("A")), only_the_best)
-        ties = math.exp(-choice.logprobs.token_logprobs[0])
+        ties = math.exp(-choice.logprobs[0])
         if abs(ties - round(ties)) > 1e-4:
             raise UserError("For a temperature other than 1, start vLLM with --logprobs-mode processed_logprobs.")
 
@@ -85,89 +147,160 @@ class VLLMEngine(ScheduledEngine):
                     f"would not sample from the policy. {mend} another version of vLLM, or train without `vllm`."
                 )
 
-    def _answer_with(self, adapter: AdapterState) -> list[float]:
+    def _answer_with(self, adapter: AdapterState) -> tuple[float, ...]:
         name = self._load("probe", adapter)
         try:
             [choice] = self._sample(name, _PROBE, {"max_tokens": 4, "temperature": 0})
         finally:
             self._unload(name)
-        return choice.logprobs.token_logprobs
+        return choice.logprobs
+
+    def base_gap(self) -> float:
+        """How far the server's base model is from ours, in nats per token of its own samples."""
+        made = self._write(Request("", sampling=Sampling(max_tokens=16), n=4), _PROBE)
+        ours = self.local.score(made).scores.logprobs.cpu()
+        return float((ours - torch.tensor([each for one in made for each in one.logprobs])).abs().mean())
 
     def publish(self) -> dict[str, str]:
-        """Load the adapters, if they have changed, and return `served`.
+        """Load the adapters that have changed, and return `served`.
 
-        Each version gets a new name and folder: with the old ones, vLLM's prefix cache goes stale unnoticed.
+        Only their values tell: fused optimisers, and writes through `.data`, leave a tensor's version as it was.
+        Each change gets a new name and folder: with the old ones, vLLM's prefix cache goes stale unnoticed.
         """
         adapters = self.local.network.adapters
-        versions = [weight._version for weight in adapters.weights()]  # counts of in-place changes
-        if versions != self._versions:
-            self.withdraw()
-            for adapter in adapters.parameters:
-                self.served[adapter] = self._load(adapter, AdapterState.of(adapters.base, adapter))
-            self._versions = versions
+        for name, parameters in adapters.parameters.items():
+            weights = [weight.detach().to("cpu", copy=True) for weight in parameters.values()]
+            if name in self.served and all(map(torch.equal, weights, self._published[name])):
+                continue
+            if name in self.served:
+                self._unload(self.served.pop(name))
+            self.served[name] = self._load(name, AdapterState.of(adapters.base, name))
+            self._published[name] = weights
         return self.served
 
     def withdraw(self) -> None:
         for name in self.served.values():
             self._unload(name)
-        self.served, self._versions = {}, []
+        self.served, self._published = {}, {}
         remove(self.folder)
 
+    def settle(self, timeout: float | None = None) -> None:
+        """Send none of the requests made so far, and wait for those that the server has already."""
+        self._traffic.end_round(timeout)
+
+    def sleep(self) -> None:
+        """Have the server move its weights to the host and drop its cache, the prefix cache included."""
+        self.settle()
+        self._before_sleep = self._reflexes()
+        self._post(f"{self._root}/sleep?level=1")  # level 2 would discard the weights
+
+    def wake(self) -> None:
+        """vLLM has been seen to wake with wrong weights and no error, so it must answer as it did before."""
+        if self._before_sleep is None:
+            return
+        self._post(f"{self._root}/wake_up")
+        before, self._before_sleep = self._before_sleep, None
+        if not all(abs(now - then) < _WAKING_ERROR for now, then in zip(self._reflexes(), before, strict=True)):
+            raise ServerError(
+                "vLLM answers differently after sleeping, so its samples would be wrong. Try another version of "
+                "vLLM, or keep it awake by naming its GPUs in vllm.devices."
+            )
+
+    @property
+    def _root(self) -> str:
+        return self.server.url.rstrip("/").removesuffix("/v1")
+
+    def _reflexes(self) -> list[float]:
+        """The best token's log-probability after two prompts. Unlike a longer answer, no tie can change it."""
+        model, greedy = next(iter(self.served.values()), self.server.model), {"max_tokens": 1, "temperature": 0}
+        return [self._sample(model, prompt, greedy)[0].logprobs[0] for prompt in (_PROBE[:3], _PROBE)]
+
     def route(self, request: Request) -> tuple[Engine, Request]:
-        """A server reports probabilities after masking, so choices and replies under a grammar are made here."""
         local, named = self.local.route(request)
-        return local if _is_masked(request) else self, named
+        if not (kind := self._beyond_server(request)):
+            return self, named
+        self.needed_local = True
+        if not self.may_use_local:
+            raise ServerError(f"The trainer's model is being updated, and only it can make {kind}.")
+        if kind not in self._announced:
+            self._announced.add(kind)
+            logger.warning("vLLM cannot make %s. The trainer's own model makes them, which may be slower.", kind)
+        return local, named
+
+    def _beyond_server(self, request: Request) -> str | None:
+        """The kind of reply that this is, if the server would not make it as the local engine does."""
+        codec = self.local.codec
+        if request.choices:  # it would pick token by token, and not by the likelihood of each whole choice
+            return "picks from a list"
+        if request.top_logprobs:
+            return "replies with top_logprobs"
+        if not is_held_to_json(request):
+            return None
+        if not self._holds_to_json:
+            return "replies in JSON, as this server does not take llguidance's grammars"
+        if codec.opens_thought(codec.prompt_of(request)):
+            return "replies in JSON that follow a thought"
+        return None
+
+    @cached_property
+    def _holds_to_json(self) -> bool:
+        """A server may refuse a grammar, or ignore it without a word."""
+        grammar = {"grammar": grammar_text({"const": _JSON_PROBE})}
+        try:
+            [choice] = self._sample(self.server.model, _PROBE, {"max_tokens": 32, "structured_outputs": grammar})
+        except UserError:
+            return False
+        return self.local.codec.decode(choice.tokens).strip() == json.dumps(_JSON_PROBE)
 
     def open_lane(self, keeps_prefixes: bool) -> ThreadLane:
         def split(request: Request) -> list[Exchange]:
-            return [partial(self._write, request, self.local.codec.prompt_of(request))]
+            self.local.codec.grammar(request)  # which refuses a bad schema in our own words
+            return [partial(self._write, request, self.local.codec.prompt_of(request), self._traffic.round)]
 
         return ThreadLane(split, self.server.max_concurrency)
 
-    def _write(self, request: Request, prompt: tuple[int, ...]) -> list[Completion]:
-        codec, sampling = self.local.codec, request.sampling
+    def _write(self, request: Request, prompt: Tokens, made_in: int | None = None) -> list[Completion]:
+        codec, sampling, schema = self.local.codec, request.sampling, reply_schema(request)
+        unfiltered = {"top_p": 1, "top_k": 0, "repetition_penalty": 1, "min_p": 0}  # not the model's own defaults
         fields = {
-            **{
-                "top_p": 1,
-                "top_k": 0,
-                "repetition_penalty": 1,
-                "min_p": 0,
-            },  # or the model's own defaults would apply
+            **unfiltered,
             **sampling_fields(sampling),
             "max_tokens": codec.room(prompt, sampling.max_tokens),
             "stop_token_ids": codec.stop_ids,
             "n": request.n if sampling.temperature else 1,
             "seed": request.seed % 2**62,  # sample i uses seed + i; derived seeds lie far apart
+            "structured_outputs": None if schema is None else {"grammar": grammar_text(schema)},
         }
-        choices = self._sample(
-            self.served[request.adapter] if request.adapter else self.server.model, prompt, fields
-        )
+        model = self.served[request.adapter] if request.adapter else self.server.model
+        choices = self._sample(model, prompt, fields, made_in)
         made = [
             Completion(
-                text=codec.decode(choice.token_ids, sampling.stop, prompt),
-                span=Span(request.adapter, prompt, tuple(choice.token_ids)),
-                logprobs=tuple(choice.logprobs.token_logprobs),
+                text=codec.decode(choice.tokens, sampling.stop, prompt),
+                span=Span(request.adapter, prompt, choice.tokens),
+                logprobs=choice.logprobs,
                 finish_reason="length" if choice.finish_reason == "length" else "stop",
                 prompt_tokens=len(prompt),
-                completion_tokens=len(choice.token_ids),
+                completion_tokens=len(choice.tokens),
                 temperature=sampling.scoring_temperature,
+                cached_tokens=choice.cached_tokens,
             )
             for choice in choices * (request.n // len(choices))
         ]
         return [codec.with_calls(request, completion) for completion in made]
 
-    def _sample(self, model: str, prompt: tuple[int, ...], fields: dict[str, Any]) -> list[Any]:
-        def exchange() -> list[Any]:
-            asked = {**fields, "logprobs": 0, "return_token_ids": True, **self.server.extra_body}
-            body = {name: value for name, value in asked.items() if value is not None}
-            reply: Any = self.connection.client.completions.create(
-                model=model, prompt=list(prompt), extra_body=body
-            )
-            self.connection.check_for_error(reply)
-            whole = [c for c in reply.choices if len(c.token_ids) == len(c.logprobs.token_logprobs) > 0]
-            if len(whole) != fields.get("n", 1):
+    def _sample(
+        self, model: str, prompt: Tokens, fields: dict[str, Any], made_in: int | None = None
+    ) -> list[_Sample]:
+        """`made_in` is the round of traffic that the request belongs to, if that may have ended."""
+        asked = {"model": model, "prompt": prompt, **fields, "logprobs": 0, "return_token_ids": True}
+        body = {name: value for name, value in (asked | self.server.extra_body).items() if value is not None}
+
+        def exchange() -> list[_Sample]:
+            with nullcontext() if made_in is None else self._traffic.sending(made_in):
+                samples = _samples_in(self.connection.post("/completions", body))
+            if len(samples) != fields.get("n", 1):
                 raise IndexError("some samples are missing or cut")
-            return sorted(whole, key=lambda choice: choice.index)
+            return samples
 
         return self.connection.call(exchange)
 
