@@ -68,8 +68,9 @@ class AdapterConfig(FineTuningConfig):
     max_kl_budget: NonNegative = 10.0
     """The highest value to which a rising reward may lift `kl_budget`. At or below `kl_budget`, the limit stays
     fixed."""
-    max_rollbacks: Count = 8
-    """Training stops after so many rollbacks without progress."""
+    max_rollbacks: Count | None = 8
+    """Training stops after so many rollbacks without progress, and every second one halves the learning rate. With
+    `None`, as in the DICE paper, neither happens."""
 
     vllm: Annotated[Server | VLLMLaunch | None, BeforeValidator(_server_or_launch)] = None
     """Has vLLM sample the rollouts. `true` starts it on the trainer's own GPUs, where it sleeps during each update.

@@ -309,7 +309,8 @@ class AdapterTrainer(FineTuningTrainer):
     def _add_critics(self) -> None:
         self._critics = critics = self._make_critics(self._adapters.width).to(self._adapters.network.device)
         self.team.critic = critics.critic
-        self.optimizer.add_param_group({"params": list(critics.parameters()), "lr": self.args.critic_learning_rate})
+        for group in critics.parameter_groups(self.args):
+            self.optimizer.add_param_group(group)
         self._safeguard.weights |= dict(critics.named_parameters("critics"))
 
     def _sampling(self) -> AbstractContextManager[None]:

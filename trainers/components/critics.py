@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +45,7 @@ class Critics(nn.Module):
     """`skill` is a running mean of the slope of fresh advantages on Q − V: 1 if it is right in size, 0 if noise.
 
     With `is_quick`, the last layers are also solved on each batch. That fits the batch's noise too, so the values
-    are then those from before it.
+    are then those from before it. `critic` stands in for the one on the model's hidden states, of this `width`.
     """
 
     def __init__(
@@ -55,11 +55,17 @@ class Critics(nn.Module):
         make_mixer: Callable[[], nn.Module] | None = None,
         spreads_returns: bool = False,
         is_quick: bool = False,
+        critic: nn.Module | None = None,
     ):
         super().__init__()
-        self.critic, self.mixer = TokenCritic(width, len(args.learners)), make_mixer and make_mixer()
+        self.critic: Any = critic or TokenCritic(width, len(args.learners))
+        self.mixer = make_mixer and make_mixer()
         self.steps, self.spreads_returns, self.skill = args.critic_steps, spreads_returns, 0.0
         self.is_quick = is_quick
+
+    def parameter_groups(self, args: AdapterConfig) -> list[dict[str, Any]]:
+        """For the optimiser."""
+        return [{"params": list(self.parameters()), "lr": args.critic_learning_rate}]
 
     def fit(self, batch: Batch, optimizer: Optimizer) -> tuple[Values, dict[str, float]]:
         """The values, and metrics of how the critics did before they had seen the batch."""
@@ -69,6 +75,7 @@ class Critics(nn.Module):
         # The paper spreads a return over the tokens, which makes its critic term vanish on long answers.
         spread = batch.lengths if self.spreads_returns else torch.ones_like(batch.lengths)
         targets = batch.per_decision((batch.returns / spread).nan_to_num())
+        predict = self._predictor(batch)
 
         def mixed() -> tuple[Tensor, Tensor]:
             team, weights = self.mixer(context, table) if self.mixer else (table.sum(1), torch.ones_like(table))
@@ -77,9 +84,6 @@ class Critics(nn.Module):
         def in_chunks(work: Callable[[slice], Result]) -> list[Result]:
             # A process with no decisions still takes its part in the sums.
             return scored.critic_budget.run_slices(len(agents), work, scored.release) or [work(slice(0))]
-
-        def predict(at: slice) -> Tensor:
-            return torch.stack(self.critic(agents[at], *map(normalise, scored.hidden_states_at(at))))
 
         def moments(at: slice) -> Tensor:
             states, actions = (normalise(each)[trained[at]] for each in scored.hidden_states_at(at))
@@ -97,7 +101,7 @@ class Critics(nn.Module):
             # The mixer weighs what the critics said before they saw this batch. Afterwards they would have
             # fitted its noise, and every agent would seem to matter.
             q, v = values = torch.cat(in_chunks(predict), dim=1)
-            context, table = _mixer_inputs(batch, q)
+            context, table = _mixer_inputs(batch, q, self._contexts(batch))
             table[batch.joint, batch.agents] *= spread
             # Not Q alone: at an answer's end V knows as much, and then the critic's term adds nothing.
             per_turn = batch.relative(batch.returns)
@@ -131,21 +135,28 @@ class Critics(nn.Module):
             q, v = values if self.is_quick else torch.cat(in_chunks(predict), dim=1)
             return Values(q, v, mixed()[1]), metrics | ({"critic/mixer_loss": mixer_error} if self.mixer else {})
 
+    def _predictor(self, batch: Batch) -> Callable[[slice], Tensor]:
+        """Gives Q and V of some of the batch's decisions, as [2, decisions]."""
+        agents, scored = batch.per_decision(batch.agents), batch.scored
+        return lambda at: torch.stack(self.critic(agents[at], *map(normalise, scored.hidden_states_at(at))))
+
+    def _contexts(self, batch: Batch) -> Tensor:
+        """[turns, width] What was known before each turn, for the mixer."""
+        return normalise(batch.scored.hidden_states_at(first_decisions(batch))[0])
+
 
 def first_decisions(batch: Batch) -> Tensor:
     """[turns] The index of each one's first decision."""
     return batch.lengths.cumsum(0) - batch.lengths
 
 
-def _mixer_inputs(batch: Batch, q: Tensor) -> tuple[Tensor, Tensor]:
-    """For each round: a context from the hidden states before anyone acted, and each agent's value."""
+def _mixer_inputs(batch: Batch, q: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+    """For each round: a context from the turns' `states` before anyone acted, and each agent's value."""
     rollouts = len(batch.joint.unique())
-    starts = first_decisions(batch)
-    states = normalise(batch.scored.hidden_states_at(starts)[0])
     context = states.new_zeros(rollouts, states.shape[1]).index_add(0, batch.joint, states)
     # Answers differ in length, so Q is pooled over the tokens. The level that all of an agent's answers
     # share says nothing of its part in the outcome, and is left to the mixer's bias.
-    pooled = q.new_zeros(len(starts)).index_add(0, batch.owner, q) / batch.lengths
+    pooled = q.new_zeros(len(states)).index_add(0, batch.owner, q) / batch.lengths
     table = q.new_zeros(rollouts, batch.num_agents)
     table[batch.joint, batch.agents] = leave_one_out(pooled, batch.groups)
     return normalise(context), table

@@ -16,7 +16,7 @@ _RECOVERY_STEPS = 5
 
 @dataclass
 class KLBudget:
-    """The paper's rule: a limit, which only a rise in reward can lift."""
+    """A limit, which only a rise in reward can lift. Rollbacks count against the run, and lower its rate."""
 
     limit: float
     rollbacks: int = 0
@@ -39,10 +39,14 @@ class KLBudget:
             self.calm += 1
             self.strikes = 0 if self.calm >= _CALM_STEPS else self.strikes
             return True
-        self.rollbacks, self.strikes, self.calm = self.rollbacks + 1, self.strikes + 1, 0
+        self.rollbacks, self.calm = self.rollbacks + 1, 0
+        self._strike()
+        return False
+
+    def _strike(self) -> None:
+        self.strikes += 1
         if self.strikes % _ROLLBACKS_A_HALVING == 0:
             self.lr_scale /= 2
-        return False
 
     @property
     def _window(self) -> int:
@@ -53,6 +57,17 @@ class KLBudget:
         then = [reward for batch in self.rewards[: self._window] for reward in batch]
         now = [reward for batch in self.rewards[-self._window :] for reward in batch]
         return _change(then, now) > 2
+
+
+@dataclass
+class RejectingBudget(KLBudget):
+    """Nothing follows from a rollback. With a cap that cannot lift it, this is line 9 of the paper's Algorithm 2."""
+
+    def __post_init__(self) -> None:
+        self.strikes, self.lr_scale = 0, 1.0  # a resumed run may have had the other kind
+
+    def _strike(self) -> None:
+        pass
 
 
 @dataclass

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from dice.trainers.adapter_config import AdapterConfig
 from dice.trainers.base import Plan
-from dice.trainers.components.kl_budget import AutoBudget, KLBudget
+from dice.trainers.components.kl_budget import AutoBudget, KLBudget, RejectingBudget
 from dice.trainers.components.learning_signal import Evidence
 from dice.trainers.components.snapshot import Snapshot, capture, restore
 
@@ -63,7 +63,7 @@ class Safeguard:
         return not self.fallback or budget.admits(kl, self.args.max_kl_budget)
 
     def reason_to_stop(self) -> str | None:
-        if isinstance(self.budget, AutoBudget) or self.budget.strikes < self.args.max_rollbacks:
+        if isinstance(self.budget, AutoBudget) or self.budget.strikes < (self.args.max_rollbacks or math.inf):
             return None
         return (
             f"{self.budget.strikes} updates were rolled back for passing the KL budget of {self.budget.limit:.2f}, "
@@ -106,7 +106,7 @@ class Safeguard:
         limit = self._limit()
         if limit == "auto":
             return AutoBudget(self.args.max_kl_budget, rollbacks)
-        return KLBudget(limit or math.inf, rollbacks)
+        return (KLBudget if self.args.max_rollbacks else RejectingBudget)(limit or math.inf, rollbacks)
 
     def _noisiest(self, plan: Plan, variances: Sequence[float]) -> Plan:
         """The prompts above the median variance, to be sampled again with a larger group."""
