@@ -96,6 +96,8 @@ def _engine_of(team: Roster, turn: Turn) -> "LocalEngine | ServerEngine":
 
 def _read_again(team: Roster, turns: Sequence[Turn]) -> dict[int, float]:
     """The figures at temperature 1, by the `id` of each completion whose model is here to give them."""
+    if turns and (fall_back := getattr(team.sampler, "fall_back", None)):  # vLLM samples, perhaps during an update
+        fall_back("comparable likelihoods for agents that sample in different ways")
     spans: dict[LocalEngine, list[tuple[Completion, Span]]] = {}
     for turn in turns:
         engine = _engine_of(team, turn)

@@ -219,13 +219,17 @@ class VLLMEngine(ScheduledEngine):
         local, named = self.local.route(request)
         if not (kind := self._beyond_server(request)):
             return self, named
+        self.fall_back(kind)
+        return local, named
+
+    def fall_back(self, kind: str) -> None:
+        """Call it before the trainer's own model does this `kind` of work for a rollout."""
         self.needed_local = True
         if not self.may_use_local:
             raise ServerError(f"The trainer's model is being updated, and only it can make {kind}.")
         if kind not in self._announced:
             self._announced.add(kind)
             logger.warning("vLLM cannot make %s. The trainer's own model makes them, which may be slower.", kind)
-        return local, named
 
     def _beyond_server(self, request: Request) -> str | None:
         """The kind of reply that this is, if the server would not make it as the local engine does."""
