@@ -80,7 +80,7 @@ def save_team(folder: Path) -> None:
     teach_caller(tokenizer, folder / "taught")
     caller = {"name": "caller", "adapter": str(folder / "taught"), "match": {"model": "gpt-4o"}}
     agents = [caller, {"name": "writer", "stop": ["Paris"]}, {"name": "untrained"}]
-    settings = {"for_program": True, "max_completion_length": 32, "precision": "fp32"}
+    settings: dict[str, Any] = {"for_program": True, "max_completion_length": 32, "precision": "fp32"}
     team = Team(MODEL, processing_class=tokenizer, agents=agents, **settings)
     team.engine.add_adapter("writer", LoraConfig(r=4, lora_alpha=1, init_lora_weights=False))
     team.save_pretrained(folder / "team")

@@ -25,7 +25,7 @@ SHORTER = {
 
 
 def ask_as_the_page_does(page, url):
-    [example] = blocks(page, "python")
+    example = blocks(page, "python")[0]
     exec(example.replace("http://127.0.0.1:8000/v1", url), names := {})
     return names["reply"].choices[0].message.content
 

@@ -21,6 +21,7 @@ from dice.recipes.cli import main
 from dice.team.storage.export.template import exported_template
 from dice.team.storage.export.vllm import tool_parser
 from tests import scripted, tiny
+from tests.pages import blocks
 
 pytestmark = pytest.mark.layers(1)
 
@@ -169,6 +170,16 @@ def test_what_cannot_be_carried_is_said_or_refused(tiny_folder, capsys):
     assert "does NOT give the team's prompt for a chat with: a question" in str(result["notes"])
     assert "ran in fp32" in str(result["notes"]) and result["agent"] == "agent_0"
     assert AutoModelForCausalLM.from_pretrained("out/base").dtype == torch.bfloat16
+
+
+def test_the_guides_example(tiny_folder, capsys):
+    team = Team(tiny_folder, num_agents=1, coordinator=False, chat=True, max_completion_length=4, precision="fp32")
+    team.engine.add_adapter("agent_0", tiny.lora())
+    team.save_pretrained("team")
+    assert main(["export", "team", "--output", "shipped", "--adapters"]) == 0
+    assert "\nvllm serve " in capsys.readouterr().out
+    exec(blocks("guides/serving.md", "python")[1], {})
+    assert capsys.readouterr().out.partition("assistant")[2].split() == team.generate(["child"])[0].answer.split()
 
 
 def template(name):

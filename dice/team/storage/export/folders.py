@@ -124,6 +124,7 @@ class _Writer:
     def _model_notes(self, model: Any, own: ChatTemplate, faults: list[str], parser: str | None) -> Iterator[str]:
         if faults:
             yield f"The exported template does NOT give the team's prompt for a chat with: {'; '.join(faults)}."
+        yield "Ollama does not read the exported chat template. See docs/guides/serving.md#llamacpp-and-ollama."
         if self.saved.record.get("ran_in_fp32") and model.dtype != torch.float32:
             yield "The team ran in fp32 and the export has 16 bits, so some answers may differ. See --precision."
         if model.config.is_encoder_decoder:

@@ -27,7 +27,7 @@ _TOOLS = [
 ]
 _SYSTEM, _USER = {"role": "system", "content": "Be brief."}, {"role": "user", "content": " Is it warm?\n"}
 _SAID = {"role": "assistant", "content": "Where?", "reasoning_content": "No town is named."}
-_CALLED = [
+_CALLED: Messages = [
     {**_SAID, "content": "", "tool_calls": [_call("b", "weather", town='"Köln"\n</think>'), _call("a", "clock")]},
     {"role": "tool", "tool_call_id": "a", "content": "noon"},
     {"role": "tool", "tool_call_id": "b", "content": "21"},
