@@ -57,15 +57,15 @@ def test_the_device_notices_what_cuda_would_refuse_or_wait_for():
 
 
 def test_a_decoded_token_keeps_to_its_launches_and_copies(tmp_path):
-    """At Qwen3-4B's depth. Its vocabulary would leave no room to keep the layers' outputs."""
+    """At Qwen3-4B's depth, with penalties."""
     script = runpy.run_path(str(Path(__file__).parents[2] / "scripts/benchmarks/gpu_counts.py"))
     runs = []
     for layers in (1, 2):
         with pretend_gpu() as ledger:
-            engine = script["engine_of"](layers, 512, str(tmp_path / str(layers)), reuse_memory_gb=0)
+            engine = script["engine_of"](layers, 512, str(tmp_path / str(layers)))
             runs.append(script["steps_of"](engine, ledger.counts, 1, 2, **script["PENALTIES"]))
     _, *steps = map(script["at_full_depth"], *runs)  # the first also stacks the adapters, once for the batch
-    assert [(step["launches"], step["copies"] + step["waits"]) for step in steps] == [(805, 3)] * 4
+    assert [(step["launches"], step["copies"] + step["waits"]) for step in steps] == [(806, 3)] * 4
 
 
 @pytest.mark.layers(2)
@@ -128,7 +128,7 @@ def test_a_kernel_that_fails_its_trial_is_not_used(name, spoil, cause, monkeypat
     with pretend_gpu() as ledger:
         engine = on_gpu(tiny.model())
         ledger.launches.clear()
-        [made] = engine.generate([exactly(3, adapter=None, n=2)])
+        made = [each for [each] in engine.generate([exactly(3, text, None) for text in ("a b", "a b c")])]
     assert "variable-length attention is not used" in caplog.text and cause in caplog.text
     assert not ledger.launches["_varlen_attn"]
     assert_sampled_from(tiny.model(), made)

@@ -9,11 +9,12 @@ import accelerate
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.nn.attention.bias import CausalBias
+from torch.nn.attention.bias import CausalBias, causal_lower_right
 from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import _disable_current_modes
 
 from dice.engine.model import merging
+from dice.engine.runners import attention as our_attention
 from tests.pretend import flash
 from tests.pretend.ledger import GPU, HOST, Ledger, place, side_of, tensors_in
 
@@ -148,6 +149,11 @@ def _kernels(ledger):
         with ledger.uncounted():
             return norm(x, *args)
 
+    def lower_right(queries, keys):
+        with _disable_current_modes():  # a subclass of Tensor cannot be made under one
+            return causal_lower_right(queries, keys)
+
+    yield our_attention, "causal_lower_right", lower_right
     yield F, "scaled_dot_product_attention", attend
     yield F, "rms_norm", rms_norm
     yield torch, "histc", lambda x, *args, **kwargs: histogram(x.float(), *args, **kwargs).to(x.dtype)

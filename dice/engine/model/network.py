@@ -129,7 +129,9 @@ class Network:
     def new_activation_cache(self, prompt_tokens: int, new_tokens: int, for_gradients: bool) -> ActivationCache:
         """An empty one for a generation of at most this size, which keeps what `reuse_memory_gb` allows."""
         is_eager = isinstance(self.runner, PackedRunner) and not self.settings.compile_decoding
-        fed_tokens = prompt_tokens + new_tokens if is_eager and self.hooks.can_cache_outputs else 0
+        # On CUDA, keeping the layers' outputs would add nearly half to the launches of each decode step.
+        keeps_layers = is_eager and self.hooks.can_cache_outputs and self.device.type != "cuda"
+        fed_tokens = prompt_tokens + new_tokens if keeps_layers else 0
         row_bytes = self.head.vocab_size * self.dtype.itemsize
         if self.device.type == "cpu" and new_tokens * row_bytes > _LARGE_STEP_BYTES:
             return_freed_memory()
