@@ -81,6 +81,7 @@ nav:
       - results/teams.md
       - results/prompt-control.md
       - results/speed.md
+      - results/gpu.md
       - results/selection.md
       - results/design-search.md
       - results/simulation.md
