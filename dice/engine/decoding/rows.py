@@ -134,7 +134,8 @@ class _Marks(NamedTuple):
 
 
 def _marks(rows: Sequence[Row], logits: Tensor, codec: Codec) -> _Marks:
-    seen, written, banned, held = [], [], [], {}
+    seen, written, banned = (list[tuple[int, Any]]() for _ in range(3))  # rows, each with some tokens
+    held = {}
     for i, row in enumerate(rows):
         sampling = row.request.sampling
         if sampling.repetition_penalty != 1:

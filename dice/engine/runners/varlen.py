@@ -71,7 +71,8 @@ def plan_pages(
     lengths, page_size = [row.length for row in rows], cache.page_size
     table = np.zeros((len(rows), pad(cache.pages_for(max(lengths)))), np.int32)
     positions: list[int] = []
-    writes, copies = [], [np.empty((3, 0), np.int64)]
+    writes: list[tuple[int, int]] = []
+    copies = [np.empty((3, 0), np.int64)]
     for number, (row, size) in enumerate(zip(rows, sizes, strict=True)):
         # A fork holds its parent's tokens too, so it takes the parent's place.
         pages = [page for page, count in zip(row.pages, row.counts, strict=True) if page.start + count == page_size]

@@ -75,7 +75,8 @@ class CompiledScores:
                 return list(scores)
             return [*scores, *torch.autograd.grad((scores[0] + 2 * scores[1] + 3 * scores[2]).sum(), raw)]
 
-        expected = with_gradient(measures(*(self._tempered(x, temperature) for x in (raw, reference)), tokens))
+        own, other = (self._tempered(logits, temperature) for logits in (raw, reference))
+        expected = with_gradient(measures(own, other, tokens))
         found = with_gradient(self._run(raw, reference, temperature, tokens))
         # The 1 is for a value that is 0 but for rounding, such as the entropy of a sure token.
         pairs = [(a + (a.dim() == 1), b + (a.dim() == 1)) for a, b in zip(found, expected, strict=True)]
