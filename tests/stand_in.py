@@ -56,7 +56,7 @@ class StandIn(ThreadingHTTPServer):
         text = self.engine.codec.tokenizer.decode(body["prompt"])
         sampling = Sampling(max_tokens=body["max_tokens"], temperature=body.get("temperature", 1))
         grammar = self.takes_grammars and body.get("structured_outputs", {}).get("grammar")
-        schema = json.loads(grammar)["grammars"][0]["json_schema"] if grammar else None
+        schema = json.loads(grammar.removeprefix("start: %json ")) if grammar else None
         error = self.logprob_error + 3 * bool(grammar)  # vLLM's numbers are from after the mask
         adapter = None if body["model"] == "tiny" else body["model"]
         request = Request(text, adapter, sampling, body.get("n", 1), body.get("seed", 0), schema=schema)

@@ -172,7 +172,11 @@ def test_a_run_that_is_cut_short_leaves_nothing_behind_and_resumes_afresh(fault,
 
 
 @pytest.mark.parametrize("need", ["pick", "likelihood"])
-def test_rollouts_that_need_the_trainers_model_are_never_played_in_the_background(need, stand_in, caplog):
+def test_rollouts_that_need_the_trainers_model_are_never_played_in_the_background(
+    need, stand_in, caplog, monkeypatch
+):
+    if need == "likelihood":  # as if new code read the model and forgot to ask
+        monkeypatch.setattr("dice.engine.remote.vllm.VLLMEngine.fall_back", lambda *_: None)
     batches, threads = [], set()
 
     unlike = {

@@ -37,8 +37,8 @@ def reply_schema(request: Request) -> dict[str, Any] | None:
 
 
 def grammar_text(schema: dict[str, Any]) -> str:
-    """The schema with our layout, as llguidance reads it here or in a server."""
-    return str(require("llguidance", "json").LLMatcher.grammar_from_json_schema(json.dumps(schema), _LAYOUT))
+    """The schema with our layout, in the notation in which a server hands it to llguidance."""
+    return f"start: %json {json.dumps({'x-guidance': _LAYOUT, **schema})}"
 
 
 def _call_or_reply(functions: dict[str, Any], reply: dict[str, Any] | None) -> dict[str, Any]:
@@ -108,7 +108,8 @@ class Grammars:
             if (text := json.dumps(schema)) != self._last[0]:
                 if _depth(schema, schema, {}) > _MAX_DEPTH:
                     raise ValueError(f"with its references, it is more than {_MAX_DEPTH} levels deep")
-                matcher = self._library.LLMatcher(self._vocabulary, grammar_text(schema), log_level=0)
+                kind = self._library.LLMatcher
+                matcher = kind(self._vocabulary, kind.grammar_from_json_schema(text, _LAYOUT), log_level=0)
                 if matcher.is_error():
                     raise ValueError(matcher.get_error())
                 self._last = text, matcher

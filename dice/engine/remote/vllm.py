@@ -29,6 +29,7 @@ from dice.runs.storage import remove
 logger = logging.getLogger(__name__)
 
 _PROBE = (5, 9, 4, 7, 3, 8)  # token ids
+JSON_FLAG = "--structured-outputs-config.backend=guidance"  # llguidance, which the local engine uses too
 _JSON_PROBE = {"a": [1, 2]}
 _WAKING_ERROR = 0.1  # nats. The same request to an idle server should give the very same number
 
@@ -241,14 +242,14 @@ class VLLMEngine(ScheduledEngine):
         if not is_held_to_json(request):
             return None
         if not self._holds_to_json:
-            return "replies in JSON, as this server does not take llguidance's grammars"
+            return f"replies in JSON unless it is started with {JSON_FLAG}"
         if codec.opens_thought(codec.prompt_of(request)):
             return "replies in JSON that follow a thought"
         return None
 
     @cached_property
     def _holds_to_json(self) -> bool:
-        """A server may refuse a grammar, or ignore it without a word."""
+        """A server may refuse a grammar, ignore it, or read it with a library that lays JSON out otherwise."""
         grammar = {"grammar": grammar_text({"const": _JSON_PROBE})}
         try:
             [choice] = self._sample(self.server.model, _PROBE, {"max_tokens": 32, "structured_outputs": grammar})

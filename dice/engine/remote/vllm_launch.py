@@ -19,6 +19,7 @@ import torch
 from dice.engine.local import LocalEngine
 from dice.engine.model.loading import find_file
 from dice.engine.remote import vllm_key
+from dice.engine.remote.vllm import JSON_FLAG
 from dice.engine.remote.vllm_install import how_to_install, serve_command
 from dice.engine.settings import VLLM_REQUESTS, Server, VLLMLaunch
 from dice.errors import ServerError, UserError
@@ -161,6 +162,7 @@ def _flags(launch: VLLMLaunch, engine: LocalEngine) -> list[str]:
         "--generation-config=vllm",  # or the model's own sampling defaults would apply
         "--logprobs-mode=processed_logprobs",  # after the temperature
         "--enable-prompt-tokens-details",  # so that a program sees what the prefix cache saved
+        JSON_FLAG,
     ]
     if not isinstance(
         launch.devices, list
