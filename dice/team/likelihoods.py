@@ -6,7 +6,7 @@ So where the answers of a step were not drawn alike, they are read again at temp
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # it loads torch
 
 logger = logging.getLogger(__name__)
 
-# These leave a model's probabilities as they are. A server may report them from before the others, or after.
+# These leave a model's probabilities as they are. With other values, a server may report the changed ones.
 _NEUTRAL = {"top_p": 1, "top_k": 0, "repetition_penalty": 1, "presence_penalty": 0, "frequency_penalty": 0}
 
 NOT_COMPARABLE = (
@@ -34,9 +34,11 @@ NOT_COMPARABLE = (
 def likelihoods(team: Roster, lineups: Sequence[Sequence[Turn]]) -> list[list[float]]:
     """For each lineup, its turns' mean log-probabilities on one scale. One that cannot be had is -inf."""
     ranked = [lineup for lineup in lineups if _is_ranked(team, lineup)]
-    uneven = {id(lineup): lineup for lineup in ranked if _is_uneven(team, lineup)}
-    skewed = {id(turn.completion): turn for lineup in uneven.values() for turn in lineup if _skew(team, turn)}
-    if team.aggregate is best_of_n and any(_lacks_figures(turn) for lineup in ranked for turn in lineup):
+    turns = {id(turn.completion): turn for lineup in ranked for turn in lineup}  # lineups may share them
+    skews = {key: _skew(team, turn) for key, turn in turns.items() if turn.completion.logprobs}
+    uneven = {id(lineup): lineup for lineup in ranked if _is_uneven(team, lineup, skews)}
+    skewed = {key: turns[key] for lineup in uneven.values() for key in _keys(lineup) if skews.get(key)}
+    if team.aggregate is best_of_n and any(turns[key].completion.text.strip() for key in turns.keys() - skews):
         raise UserError(
             "aggregation=best_of_n ranks by log-probabilities, and a server gave none. Ask for them with "
             "`extra_body: {logprobs: true}`, or choose another aggregation."
@@ -61,14 +63,14 @@ def _is_ranked(team: Roster, lineup: Sequence[Turn]) -> bool:
     return team.aggregate not in (concatenation, last_word) and len({turn.completion.text for turn in lineup}) > 1
 
 
-def _is_uneven(team: Roster, lineup: Sequence[Turn]) -> bool:
+def _is_uneven(team: Roster, lineup: Sequence[Turn], skews: Mapping[int, str]) -> bool:
     """DICE-PC's controls differ from step to step too, so a local model's answers under them always count."""
-    skews = {_skew(team, turn) for turn in lineup if turn.completion.logprobs}
-    return len(skews) > 1 or all(turn.pick and not _server_of(team, turn) for turn in lineup)
+    kinds = {skews[key] for key in _keys(lineup) if key in skews}
+    return len(kinds) > 1 or all(turn.pick and not _server_of(team, turn) for turn in lineup)
 
 
-def _lacks_figures(turn: Turn) -> bool:
-    return bool(turn.completion.text.strip() and not turn.completion.logprobs)
+def _keys(lineup: Sequence[Turn]) -> list[int]:
+    return [id(turn.completion) for turn in lineup]
 
 
 def _skew(team: Roster, turn: Turn) -> str:
@@ -80,7 +82,7 @@ def _skew(team: Roster, turn: Turn) -> str:
     if not used["temperature"]:
         used |= {"temperature": 1, "top_p": 1, "top_k": 0}  # greedy decoding uses none of them
     changed = {name: value for name, value in used.items() if value not in (None, _NEUTRAL.get(name, 1))}
-    return repr((server and id(server), changed)) if changed and turn.completion.logprobs else ""
+    return repr((server and id(server), changed)) if changed else ""
 
 
 def _server_of(team: Roster, turn: Turn) -> ServerEngine | None:
