@@ -126,6 +126,9 @@ class EquilibriumConfig(TrainingConfig):
     max_adaptive_alpha: Positive | None = None
     """If set, α is raised to match how strongly the agents' choices affect each other, up to this cap
     (docs/concepts/stability.md#adaptive-temperatures)."""
+    stop_metric: Ablation[Literal["regularised_gap", "abr"]] = "regularised_gap"
+    """The metric that `target_gap` applies to. `abr` is the paper's best-response gap. It leaves out the
+    regulariser, and so stays above 0 at an equilibrium."""
     mixer: Ablation[bool] = True
     """Whether to learn the mixer, a small network that weighs each agent's part in the team's value. Without it
     every weight is 1, so α applies exactly."""

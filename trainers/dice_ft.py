@@ -1,6 +1,7 @@
 """DICE-FT: token-level mirror fine-tuning of a team. docs/reference/papers.md sets it beside the paper."""
 
 import logging
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +22,13 @@ from dice.trainers.components.critics import Critics, Values
 from dice.trainers.components.held_out_guard import undo_harm
 from dice.trainers.components.learning_signal import held_out_gain
 from dice.trainers.components.part import Part
-from dice.trainers.components.snapshot import copy_of
+from dice.trainers.components.snapshot import Snapshot, copy_of
 from dice.trainers.dice_ft_config import DiceFTConfig
 
 logger = logging.getLogger(__name__)
+
+# What `preset: paper` stood for in a run whose checkpoint does not say.
+_FORMER_PRESET = {"max_rollbacks": 8, "beliefs": "hidden_states"}
 
 
 class DiceFTTrainer(AdapterTrainer):
@@ -108,3 +112,27 @@ class DiceFTTrainer(AdapterTrainer):
 
     def _make_critics(self, width: int) -> Critics:
         return self._blend.make_critics(width)
+
+    def _state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
+        tensors, record = super()._state()
+        return tensors, record | {"preset": {name: getattr(self.args, name) for name in _FORMER_PRESET}}
+
+    def _load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
+        """A run keeps the values that the preset gave it, whatever the preset now says."""
+        args, stored = self.args, record.get("preset", _FORMER_PRESET)
+        kept = {key: stored[key] for key in _FORMER_PRESET.keys() - args.given if stored[key] != getattr(args, key)}
+        if kept and args.preset == "paper":
+            self.args = self._safeguard.args = self._blend.args = copy(args)
+            vars(self.args).update(kept)
+            if self.args.learns_beliefs != args.learns_beliefs:
+                self._remove_critics()
+        super()._load_state(tensors, record)
+
+    def _remove_critics(self) -> None:
+        """Loading a checkpoint that has critics makes them anew."""
+        if self._critics:
+            gone = {self._safeguard.weights.pop(name) for name, _ in self._critics.named_parameters("critics")}
+            self.optimizer.param_groups[:] = [
+                g for g in self.optimizer.param_groups if gone.isdisjoint(g["params"])
+            ]
+            self._critics = None

@@ -1,7 +1,9 @@
 """The settings of DICE-FT."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
 
 from dice.errors import UserError
 from dice.options import Ablation, Count, NonNegative, Positive, Share
@@ -26,7 +28,7 @@ FIXED: dict[str, Any] = {
     "kl_budget": 0.3,
 }
 _OF_THE_TEMPERATURES = ("regularizer", "token_partition", "entropy_threshold", "advantage", "max_adaptive_alpha")
-_OF_THE_CRITIC = ("critic_learning_rate", "critic_steps", "mixer", "clusters", "advantage")
+_OF_THE_CRITIC = ("critic_learning_rate", "critic_steps", "mixer", "clusters", "advantage", "beliefs")
 
 
 @dataclass(kw_only=True)
@@ -51,6 +53,7 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
             "advantage": "paper",
             "group_weight": 0.5,
             "max_kl_budget": 0.0,
+            "max_rollbacks": None,
             "mask_truncated_completions": True,
         }
     }
@@ -91,6 +94,11 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     mixer: Ablation[bool | None] = None  # type: ignore[assignment]
     """Whether to learn the mixer, a small network that weighs each agent's part in the team's value. Without it
     every weight is 1, so α applies exactly. `None` learns it whenever a critic is trained."""
+    beliefs: Ablation[Literal["hidden_states", "encoder"] | None] = None
+    """What the critic reads: the frozen model's `hidden_states`, or a small `encoder` of the prompt that learns
+    with it, as in appendix C.8. `None` is the encoder under `preset: paper`, unless the critic scores answers."""
+    belief_width: Ablation[Annotated[int, Field(ge=4, le=2048, multiple_of=4)]] = 256
+    """The width of that encoder. The paper has 512 for its interactive benchmarks."""
 
     adam_beta1: Decay | Auto = "auto"  # type: ignore[assignment]
     lr_scheduler_type: Schedule | Auto = "auto"  # type: ignore[assignment]
@@ -104,7 +112,7 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     `None` turns both off."""
 
     target_gap: NonNegative | None = None
-    """Training stops once the metric `regularised_gap`, what an agent could still gain in the reward's units, stays
+    """Training stops once the `stop_metric`, what an agent could still gain in the reward's units, stays
     below this (docs/concepts/stability.md#the-best-response-stop). 0 only logs it, and `None` turns it off."""
     mirror_steps: Count | None = None
     """Log how closely an update follows the exact mirror step, every this many steps. Each time costs one more
@@ -116,6 +124,11 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
             for name in names:
                 if getattr(self, name) == "auto":
                     setattr(self, name, FIXED[name])
+        if self.beliefs == "encoder" and self.aggregation == "critic":
+            raise UserError(
+                "With beliefs=encoder the critic reads no whole answer, so it cannot score one. Choose another "
+                "aggregation, or set beliefs=hidden_states."
+            )
         if self.alpha_low != "auto":
             lows, highs = map(self.per_agent, ("alpha_low", "alpha_high"))
             if any(low > high for low, high in zip(lows, highs, strict=True)):
@@ -127,6 +140,13 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
         if self.group_weight is not None:
             return self.group_weight
         return "auto" if self._changed(_OF_THE_CRITIC) else 1.0
+
+    @property
+    def learns_beliefs(self) -> bool:
+        """Whether `beliefs`, with `None` resolved, is the encoder."""
+        if self.beliefs is None:
+            return self.preset == "paper" and self.aggregation != "critic"
+        return self.beliefs == "encoder"
 
     @property
     def side_effects(self) -> list[str]:

@@ -24,7 +24,9 @@ from dice.equilibrium.mixers import make_mixer
 from dice.errors import UserError
 from dice.evaluation.metrics import pooled_means
 from dice.seeds import derive_seed
+from dice.team.aggregation import best_of_n
 from dice.team.episode import Episode
+from dice.team.likelihoods import NOT_COMPARABLE
 from dice.trainers.base import TeamTrainer
 from dice.trainers.components.optimization import ScheduledOptimizer
 from dice.trainers.components.snapshot import Snapshot, capture, restore
@@ -71,7 +73,7 @@ class DicePCTrainer(TeamTrainer):
         self._refit_schedule()
 
         if fit:
-            metrics |= self._judge(fit, examined["regularised_gap"])
+            metrics |= self._judge(fit, examined[args.stop_metric])
         return metrics | examined | self._read_stability(episodes, lowest_alphas)
 
     def _rounds(self, episodes: Sequence[Episode]) -> list[Round]:
@@ -196,6 +198,10 @@ class DicePCTrainer(TeamTrainer):
         is_local = isinstance(team.base, LocalEngine) and not any(isinstance(a.model, Server) for a in team.agents)
         if controls.repetition_penalty is None and is_local:
             controls = replace(controls, repetition_penalty=(1.0, 1.4))
+        varies = any(low < high for low, high in filter(None, (controls.temperature, controls.repetition_penalty)))
+        varies |= controls.temperature[1] > 0 and controls.top_p[0] < controls.top_p[1]
+        if varies and not is_local and team.aggregate is best_of_n and len(team.agents) > 1:
+            raise UserError(f"{NOT_COMPARABLE} DICE-PC's controls do that, so replace aggregation=best_of_n.")
         policy, critic = (DecisionLayer(controls, len(team.agents), bool(team.tools)) for _ in range(2))
         mixer = (
             make_mixer(controls.belief_width, args.cluster_members, args.gate_temperature) if args.mixer else None
@@ -239,11 +245,12 @@ class DicePCTrainer(TeamTrainer):
         }
 
     def _load_state(self, tensors: dict[str, Snapshot], record: dict[str, Any]) -> None:
-        if record.get("has_former_defaults", True):
-            self._has_former_defaults = True
-            unset: dict[str, Any] = {
-                key: value for key, value in _FORMER_DEFAULTS.items() if key not in self.args.given
-            }
+        self._has_former_defaults, controls = record.get("has_former_defaults", True), self.args.controls
+        former = _FORMER_DEFAULTS if self._has_former_defaults else {}
+        unset: dict[str, Any] = {key: value for key, value in former.items() if key not in self.args.given}
+        if controls.gate and "gate" not in controls.given and "policy.local_heads/value" not in tensors["current"]:
+            unset["controls"] = replace(controls, gate=False)  # the run began before the preset had a gate
+        if unset:
             self.args = replace(self.args, **unset)
             self._build()
             self.callback_handler.model, self.callback_handler.optimizer = self.model, self.optimizer

@@ -1,5 +1,6 @@
 """The settings of DICE-PC."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from operator import gt
 from typing import Annotated, Any, ClassVar, Literal
@@ -22,7 +23,8 @@ class DicePCConfig(EquilibriumConfig):
     }
 
     preset: Literal["default", "paper"] = "default"
-    """`paper` takes the paper's two temperatures, its mixer, and a policy that responds to the critic at once."""
+    """`paper` takes the paper's two temperatures, its mixer, a policy that responds to the critic at once, and
+    `controls.gate` if there are two or more intents to choose from."""
     controls: Controls = field(default_factory=Controls)
     """What the decision layer may choose, and its size. That layer is the small network which picks each agent's
     wording and sampling settings."""
@@ -60,7 +62,7 @@ class DicePCConfig(EquilibriumConfig):
     policy_rate: Annotated[float, Field(gt=0, le=1)] = 0.5
     """How far the copy of the layer that acts moves toward the fitted one per step. 1 is all the way."""
     target_gap: Positive | Literal["auto"] | None = "auto"
-    """Training stops once the critic is fitted and the metric `regularised_gap`, what an agent could still gain, is
+    """Training stops once the critic is fitted and the `stop_metric`, what an agent could still gain, is
     below this. `auto` is 0.002 standard deviations of the first returns. `None` turns this off."""
     mirror_steps: Count | None = None
     """Log how closely an update follows the exact mirror step, every this many steps. Each time costs one more
@@ -70,6 +72,9 @@ class DicePCConfig(EquilibriumConfig):
         if self.mixer is None:
             self.mixer = self.clusters != 1
         super().__post_init__()
+        if self.preset == "paper" and "gate" not in self.controls.given and self.controls.has_intents:
+            self.controls = copy(self.controls)  # which keeps `given`, so that a resumed run can tell
+            self.controls.gate = True
         self.per_agent("alpha")
         if self.alpha_low is None and self.alpha_high is None:
             if self.token_partition != "entropy":

@@ -70,7 +70,12 @@ class Controls(Options):
         for variant in self.prompt_variants:
             if fields_of(variant) != ["prompt"]:
                 raise UserError(f"A prompt variant needs the field {{prompt}}, and no other: {variant[:80]!r}")
-        if self.gate and len(self.actions or self.prompt_variants) < 2:
+        if self.gate and not self.has_intents:
             raise UserError("controls.gate picks among intents. Give two or more actions, or prompt variants.")
         if len(self.prompt_variants) * max(len(self.actions), 1) > MAX_WORDINGS:
             raise UserError(f"Prompt variants times actions may be at most {MAX_WORDINGS}. Give fewer.")
+
+    @property
+    def has_intents(self) -> bool:
+        """Whether a gate would have a choice."""
+        return len(self.actions or self.prompt_variants) > 1

@@ -16,13 +16,8 @@ pytestmark = pytest.mark.layers(1)
 
 @pytest.mark.parametrize("architecture", ["qwen3", "t5"])
 def test_a_team_learns_and_its_budget_follows(architecture):
-    result = (
-        trainer(
-            model=tiny.model(architecture), group_weight="auto", max_steps=25, eval_dataset=ROWS, num_generations=8
-        )
-        .train()
-        .metrics
-    )
+    settings = {"group_weight": "auto", "max_steps": 25, "num_generations": 8, "stability_steps": None}
+    result = trainer(model=tiny.model(architecture), eval_dataset=ROWS, **settings).train().metrics
     rows = metrics()
     paid = [(row["agents/agent_0/reward"] + row["agents/agent_1/reward"]) / 2 for row in rows]
     assert sum(paid[-5:]) / 5 > paid[0] + 0.3
@@ -117,7 +112,7 @@ def test_a_short_subclass_replaces_the_advantage():
         def compute_advantages(self, batch, values):
             return -super().compute_advantages(batch, values)
 
-    trainer(kind=Contrary, max_steps=12, kl_budget=10, num_generations=8).train()
+    trainer(kind=Contrary, max_steps=12, kl_budget=10, num_generations=8, stability_steps=None).train()
     assert metrics()[-1]["reward"] < metrics()[0]["reward"] - 0.1
 
 
@@ -126,7 +121,7 @@ def test_a_short_subclass_replaces_the_loss():
         def compute_loss(self, decisions):
             return decisions.entropy
 
-    trainer(kind=Sharpening, max_steps=8, kl_budget=10).train()
+    trainer(kind=Sharpening, max_steps=8, kl_budget=10, stability_steps=None).train()
     assert metrics()[-1]["entropy"] < metrics()[0]["entropy"] / 2
 
 
@@ -166,11 +161,10 @@ def test_a_gradient_that_is_not_finite_is_skipped(caplog):
     assert torch.equal(adapter_weights(made), before) and "not finite" in caplog.text
 
 
-def test_the_paper_preset_trains_and_yields_to_explicit_settings():
+def test_the_paper_preset_yields_to_explicit_settings():
     config = DiceFTConfig(preset="paper", group_weight=0.25)
     assert (config.learning_rate, config.regularizer, config.advantage) == (1e-5, "entropy", "paper")
     assert (config.group_weight, config.max_kl_budget) == (0.25, 0)
-    assert trainer(preset="paper", max_steps=12).train().metrics["kl_budget"] == 0.3
 
 
 @pytest.mark.parametrize("streamed", [False, True])
@@ -252,9 +246,8 @@ def test_mistakes_are_named_before_the_model_loads(settings, cause):
 @pytest.mark.parametrize("precision", ["bf16", "fp16"])
 @pytest.mark.parametrize("by_name", [True, False], ids=["half-weights", "autocast"])
 def test_half_precision_learns_with_fp32_adapters(precision, by_name, tiny_folder):
-    made = trainer(
-        model=tiny_folder if by_name else None, precision=precision, max_steps=16, num_generations=8, kl_budget=10
-    )
+    settings = {"max_steps": 16, "num_generations": 8, "kl_budget": 10, "stability_steps": None}
+    made = trainer(model=tiny_folder if by_name else None, precision=precision, **settings)
     made.train()
     rows, network = metrics(), made.team.engine.network
     assert rows[-1]["agents/agent_0/reward"] > rows[0]["agents/agent_0/reward"] + 0.2

@@ -1,4 +1,4 @@
-"""The mask on truncated answers, the best-response stop and the mirror diagnostics."""
+"""The mask on truncated answers, learned beliefs, the best-response stop and the mirror diagnostics."""
 
 import json
 import math
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from dice import UserError
 from dice.engine.records import Request
 from dice.equilibrium import Game
 from dice.trainers import DAPOTrainer, DiceFTConfig, DiceFTTrainer, GRPOTrainer, PPOTrainer
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.layers(1)
 
 PICK = {"rows": [{"prompt": "a b"}], "choices": list(games.CHOICES), "prompts_per_step": 1, "num_generations": 64}
 PICK |= {"num_agents": 1, "overwrite": True}
+PAPER = {"preset": "paper", "belief_width": 4, "critic_steps": 1, "stability_steps": None}
 
 
 def says_left(completions):
@@ -47,21 +49,68 @@ def test_truncated_answers_are_out_of_the_loss_and_of_its_denominator(kind):
 
 
 def test_a_step_of_only_truncated_answers_trains_nothing_and_says_so(caplog):
-    made = trainer(preset="paper", min_completion_length=4, max_steps=1)
+    made = trainer(**PAPER, min_completion_length=4, max_steps=1)
     before = adapter_weights(made).clone(), [weight.clone() for weight in made.team.critic.parameters()]
     made.train()
     torch.testing.assert_close((adapter_weights(made), list(made.team.critic.parameters())), before, atol=0, rtol=0)
     assert "nothing to learn from" in caplog.text and not DiceFTConfig().mask_truncated_completions
 
 
-def test_a_run_of_the_paper_preset_from_before_the_mask_resumes_without_it():
-    trainer(preset="paper", max_steps=1, num_agents=1).train()
+def test_a_run_of_an_earlier_paper_preset_keeps_its_settings_through_two_resumes():
+    former = {"mask_truncated_completions": False, "max_rollbacks": 8, "beliefs": "hidden_states"}
+    trainer(**PAPER, **former, max_steps=3, num_agents=1, output_dir="whole").train()
+    trainer(**PAPER, **former, max_steps=1, num_agents=1).train()
     [path] = Path("out/checkpoints").glob("*/trainer.json")
     record = json.loads(path.read_text())
-    del record["method"]["masks_truncated"]
+    del record["method"]["masks_truncated"], record["method"]["preset"]
     path.write_text(json.dumps(record))
-    trainer(preset="paper", max_steps=2, num_agents=1).train(resume_from_checkpoint=True)
-    assert "mask_truncated_completions: false" in Path("out/config.yaml").read_text()
+    for steps in (2, 3):
+        made = trainer(**PAPER, max_steps=steps, num_agents=1)
+        made.train(resume_from_checkpoint=True)
+    assert former.items() <= made.folder.read_config().items() and metrics() == metrics("whole")
+    assert len(made.optimizer.param_groups) == 2
+
+
+def test_learned_beliefs_tell_prompts_apart_and_v_is_the_mean_reward_per_token():
+    def by_prompt(prompts, completions):
+        return [{"a b": 1.0, "c d": -2.0}[prompt] for prompt in prompts]
+
+    class Watched(DiceFTTrainer):
+        def compute_advantages(self, batch, values):
+            seen.append((batch.per_decision(batch.returns), values))
+            return 0 * values.q
+
+    seen, settings = (
+        [],
+        {"min_completion_length": 2, "max_completion_length": 2, "mask_truncated_completions": False},
+    )
+    settings |= {"critic_steps": 60, "critic_learning_rate": 1e-2, "learning_rate": 3e-3, "belief_width": 8}
+    settings |= {"max_steps": 1, "num_agents": 1, "prompts_per_step": 2, "kl_budget": None}
+    made = trainer(by_prompt, [{"prompt": "a b"}, {"prompt": "c d"}], kind=Watched, preset="paper", **settings)
+    encoder = made.team.critic.encoder
+    before = encoder.norm.weight.clone()
+    made.train()
+    [(returns, values)] = seen
+    torch.testing.assert_close([values.v, values.q], [returns / 2] * 2, atol=0.15, rtol=0)
+    [rate] = [g["lr"] for g in made.optimizer.param_groups if any(w is encoder.norm.weight for w in g["params"])]
+    assert rate == 3e-3 and not torch.equal(encoder.norm.weight, before)
+
+
+def test_a_critic_that_scores_answers_reads_hidden_states():
+    assert not DiceFTConfig(preset="paper", aggregation="critic").learns_beliefs
+    with pytest.raises(UserError, match="reads no whole answer"):
+        DiceFTConfig(beliefs="encoder", aggregation="critic")
+
+
+@pytest.mark.parametrize(("metric", "stops"), [("abr", False), ("regularised_gap", True)])
+def test_the_stop_reads_the_metric_that_it_is_given(metric, stops, monkeypatch):
+    """At a high α the reference is near its logit response, and half of its answers still earn nothing."""
+    monkeypatch.setattr("dice.trainers.components.best_response.WINDOW", 1)
+    made = trainer(says_left, alpha_low=9, alpha_high=9, target_gap=0.1, stop_metric=metric, max_steps=1, **PICK)
+    made._safeguard.evidence.is_found = True
+    left = games.chance_of_left(made.team.engine, None)
+    assert ("stopped_early" in made.train().metrics) == stops
+    assert metrics()[0]["abr"] == pytest.approx(1 - left, abs=0.2)
 
 
 def test_it_stops_at_the_logit_response_where_the_papers_gap_stays_positive():

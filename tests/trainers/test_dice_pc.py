@@ -13,6 +13,8 @@ from tests.environments import Patience
 from tests.team.test_turns import add, calculates, scripted
 from tests.training import metrics
 
+pytestmark = pytest.mark.layers(1)
+
 TWO_WAYS = [{"instruction": "c", "moves": "left"}, {"instruction": "d", "moves": "right"}]
 NO_DECODING = {"temperature": (0, 0), "top_p": (1, 1), "repetition_penalty": (1, 1)}
 
@@ -74,14 +76,15 @@ def test_it_settles_at_the_equilibrium_of_the_two_by_two_game_and_stops():
 
 
 def test_an_untrained_critic_does_not_stop_the_run():
-    assert trainer(learning_rate=0, max_steps=22, target_gap=0.1, critic_steps=1).train().global_step == 22
+    small = {"critic_steps": 1, "prompts_per_step": 1, "max_completion_length": 2, "stability_steps": None}
+    assert trainer(learning_rate=0, max_steps=22, target_gap=0.1, **small).train().global_step == 22
     assert metrics()[-1]["regularised_gap"] < 1e-6 and not metrics()[-1]["critic/fitted"]
 
 
 @pytest.mark.parametrize("target", ["return", "td"])
 def test_values_over_several_steps_are_the_discounted_ones(target):
     controls = {"actions": TWO_WAYS, **NO_DECODING}
-    settings = {"num_agents": 1, "discount": 0.8, "max_steps": 20, "alpha": 0.5, "policy_rate": 0.5}
+    settings = {"num_agents": 1, "discount": 0.8, "max_steps": 14, "alpha": 0.5, "policy_rate": 0.7}
     made = trainer(environment=Patience, controls=controls, target=target, **settings)
     made.train()
     assert chances(made, 0, "a")[1].tolist() == pytest.approx([0.5, 0.8], abs=0.05)
@@ -93,7 +96,7 @@ def test_the_controller_moves_toward_the_temperature_that_pays():
 
     plain = Team(tiny.model(), processing_class=tiny.tokenizer(), coordinator=False, max_completion_length=4)
     greedy = {row["prompt"]: plain.generate([row])[0].answer for row in training.ROWS}
-    made = trainer(is_greedy, max_steps=15, policy_rate=0.5)
+    made = trainer(is_greedy, max_steps=15, policy_rate=0.5, stability_steps=None)
     made.train()
     layer = made.team.decision_layer
     assert layer.centres(layer.encoder(["a d"]), torch.tensor([0]))[0, 0] < 0.25

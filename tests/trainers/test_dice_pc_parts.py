@@ -19,6 +19,8 @@ from tests import games, tiny, training
 from tests.trainers.test_dice_pc import NO_DECODING, TWO_WAYS, chances, trainer
 from tests.training import metrics
 
+pytestmark = pytest.mark.layers(1)
+
 GAME = {
     "rows": [{"prompt": "a"}],
     "choices": list(games.CHOICES),
@@ -63,6 +65,7 @@ def test_equal_returns_give_no_unit_and_no_preference():
     assert chances(made, 0, "a")[0].tolist() == [0.5, 0.5] and "defaults" not in made.result
 
 
+@pytest.mark.layers(2)
 def test_a_run_of_format_1_keeps_its_settings_through_two_resumes():
     shutil.copytree(Path(__file__).parents[1] / "runs/format_1/dice_pc", "out")
     for steps in (2, 3):
@@ -125,6 +128,7 @@ def test_the_partitions_of_table_13_give_out_the_same_heat_elsewhere():
     assert lead[found["gradient_norm"] == 2].max() < lead[found["gradient_norm"] == 1].min()
 
 
+@pytest.mark.layers(2)
 def test_a_run_with_a_gate_and_two_temperatures_resumes_exactly():
     settings = {"preset": "paper", "token_partition": "uniform", "entropy_threshold": 2.85, "critic_steps": 1}
     settings["controls"] = {"prompt_variants": ["{prompt}", "g {prompt}"], "gate": True}
@@ -132,6 +136,16 @@ def test_a_run_with_a_gate_and_two_temperatures_resumes_exactly():
     trainer(max_steps=1, **settings).train()
     trainer(max_steps=2, **settings).train(resume_from_checkpoint=True)
     assert metrics() == metrics("whole") and 0.01 < metrics()[1]["agents/agent_0/effective_alpha"] < 0.1
+
+
+def test_the_paper_preset_has_a_gate_unless_its_run_began_without_one():
+    controls = {"prompt_variants": ["{prompt}", "g {prompt}"]}
+    assert DicePCConfig(preset="paper", controls=controls).controls.gate
+    settings = {"preset": "paper", "critic_steps": 1, "prompts_per_step": 1, "num_agents": 1}
+    trainer(max_steps=1, controls={**controls, "gate": False}, **settings).train()
+    made = trainer(max_steps=2, controls=controls, **settings)
+    made.train(resume_from_checkpoint=True)
+    assert len(metrics()) == 2 and not made.folder.read_config()["controls"]["gate"]
 
 
 def test_the_gate_is_a_softmax_of_what_each_legal_intent_earns():

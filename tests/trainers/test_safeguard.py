@@ -152,6 +152,16 @@ def test_with_a_set_budget_pure_noise_ends_in_rollback():
     assert all(row["rolled_back"] == (row["kl"] > row["kl_budget"]) for row in verdicts)
 
 
+def test_under_the_paper_preset_an_update_is_only_rejected():
+    settings = {"kl_budget": 1e-9, "num_agents": 1, "prompts_per_step": 1, "max_completion_length": 1}
+    settings |= {"beliefs": "hidden_states", "critic_steps": 1, "mask_truncated_completions": False}
+    made = trainer(preset="paper", max_steps=18, stability_steps=None, **settings)
+    untrained, result = adapter_weights(made), made.train().metrics
+    assert (result["steps"], result["rollbacks"], result["kl_budget"]) == (18, 9, 1e-9)
+    assert {row["learning_rate"] for row in metrics() if not row["rolled_back"]} == {1e-2}
+    assert torch.equal(adapter_weights(made), untrained)
+
+
 def test_a_rollback_restores_adapters_critics_and_optimiser_then_samples_more():
     made = trainer(noise, kl_budget=10, max_kl_budget=0, mixer=True)
 

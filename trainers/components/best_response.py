@@ -50,15 +50,15 @@ class BestResponseStop(Part):
             self.gaps, self._has_warned = [], True
             return {}
 
-        gap = _mean_gap(states)
-        self.gaps = [*self.gaps, gap][-WINDOW:]
+        gaps = {"abr": _mean_gap(sampled_states(batch, 0 * alpha, 0 * costs)), "regularised_gap": _mean_gap(states)}
+        self.gaps = [*self.gaps, gaps[self.args.stop_metric]][-WINDOW:]
         is_close = len(self.gaps) == WINDOW and fmean(self.gaps) < self.args.target_gap
         # With no signal yet, answers that all fail alike would pass for best responses.
         if is_close and self._safeguard.evidence.is_found:
             self._stop(
                 f"Over {WINDOW} steps, the best response among sampled answers gained only {fmean(self.gaps):.2g}."
             )
-        return {"abr": _mean_gap(sampled_states(batch, 0 * alpha, 0 * costs)), "regularised_gap": gap}
+        return gaps
 
     def state(self) -> tuple[dict[str, Snapshot], dict[str, Any]]:
         return {}, {"gaps": self.gaps}

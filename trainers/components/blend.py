@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from dice.equilibrium.mixers import make_mixer
 from dice.trainers.components.actor import Terms
 from dice.trainers.components.auto_defaults import AutoDefaults
 from dice.trainers.components.batch import Batch
+from dice.trainers.components.belief_critics import BeliefCritic, BeliefCritics
 from dice.trainers.components.critics import Critics, Values, first_decisions
 from dice.trainers.components.part import Part
 from dice.trainers.dice_ft_config import DiceFTConfig
@@ -28,14 +30,14 @@ class Blend(Part):
         return bool(args.blend != 1 or args.mixer or args.clusters != 1 or args.advantage == "paper")
 
     def make_critics(self, width: int) -> Critics:
-        args = self.args
-        return Critics(
-            width,
-            args,
-            lambda: make_mixer(width, args.cluster_members, args.gate_temperature),
-            spreads_returns=args.advantage == "paper",
-            is_quick=args.advantage != "paper" and args.blend != 1 and args.critic_learning_rate > 0,
-        )
+        args, spreads_returns = self.args, self.args.advantage == "paper"
+        context_width = args.belief_width if args.learns_beliefs else width
+        mixer = partial(make_mixer, context_width, args.cluster_members, args.gate_temperature)
+        if args.learns_beliefs:
+            critic = BeliefCritic(width, args.belief_width, len(args.learners))
+            return BeliefCritics(width, args, mixer, spreads_returns, critic=critic)
+        is_quick = not spreads_returns and args.blend != 1 and args.critic_learning_rate > 0
+        return Critics(width, args, mixer, spreads_returns, is_quick)
 
     @property
     def group_weight(self) -> float:

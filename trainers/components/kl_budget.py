@@ -61,7 +61,7 @@ class KLBudget:
 
 @dataclass
 class RejectingBudget(KLBudget):
-    """Nothing follows from a rollback. With a cap that cannot lift it, this is line 9 of the paper's Algorithm 2."""
+    """Nothing follows from a rollback. With a cap that cannot lift it, this is line 9 of Algorithm 2."""
 
     def __post_init__(self) -> None:
         self.strikes, self.lr_scale = 0, 1.0  # a resumed run may have had the other kind

@@ -133,6 +133,7 @@ def inherit_settings(args: Config, model: Any) -> Config:
     else:
         inherited["agents"] = agents
     merged = replace(args, **inherited)
+    merged.given = args.given  # type: ignore[misc]  # a resumed run keeps its own values for the rest
     if [agent.name for agent in merged.members] != [agent.name for agent in TeamSettings(**settings).members]:
         raise UserError("The team's agents are fixed. Leave out num_agents and agents.")
     return merged
