@@ -1,6 +1,6 @@
-# math-qwen3-4b with the objective exactly as the paper prints it. docs/reference/papers.md says why that is not the default.
+# DICE-FT on MATH with the settings of the paper's table 6. docs/reference/papers.md says why they are not the defaults.
 # `dice check math-qwen3-4b-paper --processes 4` prints the memory that each GPU needs.
-model: Qwen/Qwen3-4B
+model: Qwen/Qwen3-4B-Base
 
 data:
   train: DigitalLearningGmbH/MATH-lighteval:default:train
@@ -10,11 +10,14 @@ reward: trl.rewards:accuracy_reward  # compares with the `solution` column
 
 num_agents: 3
 aggregation: best_of_n
+paid_by: team_answer
 chat: true
 chat_template_kwargs: {enable_thinking: false}
 max_completion_length: 2048
 
 max_steps: 200
+stop_metric: abr
+target_gap: 0.1
 prompts_per_step: 16
 num_generations: 8
 preset: paper

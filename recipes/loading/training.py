@@ -10,6 +10,7 @@ from dice.data.reading import Rows
 from dice.engine.settings import Server
 from dice.errors import UserError, check_keys, suggest
 from dice.options import Count, keys_of
+from dice.recipes.loading.paper_recipes import fit_paper_recipe
 from dice.recipes.loading.recipe import find_recipe, read_recipe
 from dice.selection.judges.llm import ModelJudgeSettings
 from dice.selection.judges.reward import JudgeReward
@@ -120,6 +121,7 @@ class Job:
         method = str(values.get("method", "dice-ft"))
         self.own_trainer = _import_trainer(method) if ":" in method else None
         self.config_class = self.own_trainer.config_class if self.own_trainer else config_of(method)
+        values = fit_paper_recipe(self.path, overrides, values, keys_of(Recipe, self.config_class))
         _check_keys(values, method, self.config_class)
         self.names_folder = "output_dir" in values
         self.recipe = recipe = Recipe(**{key: values.pop(key) for key in own if key in values})

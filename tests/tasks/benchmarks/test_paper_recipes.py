@@ -25,7 +25,7 @@ SMALL += ["max_completion_length=3", "max_message_length=2"]
 TRAINING = ["max_steps=1", "prompts_per_step=1", "num_agents=2", "stability_steps=null", "critic_steps=1"]
 METHODS = {
     "pc": ["controls={belief_width: 8, belief_layers: 1, belief_tokens: 16}"],
-    "ft": ["method=dice-ft", "preset=paper"],
+    "ft": ["method=dice-ft", "belief_width=4"],
 }
 
 
