@@ -116,8 +116,14 @@ def _run(study: Study, output_dir: str | Path | None, resume: bool, overwrite: b
         history: list[Record] = []
         study.load()
         return {**study.run(Ledger(), history.append), "history": history}
+    folder, kind = RunFolder(output_dir), type(study.world)
     options = {name: value for name, value in vars(study.world).items() if type(value) in (bool, int, float, str)}
-    folder, world = RunFolder(output_dir), {"world": type(study.world).__name__, "world_options": options}
+    if resume and folder.journal.exists():  # an option that the world has gained since changes nothing by default
+        stored = folder.read_config().get("world_options") or {}
+        options = {
+            key: value for key, value in options.items() if key in stored or value != getattr(kind, key, None)
+        }
+    world = {"world": kind.__name__, "world_options": options}
     config = {
         **world,
         "model": model_name(study.model),

@@ -1,6 +1,7 @@
 """The page of `dice optimize`."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dice.runs.journal import read_journal
 
 Record = dict[str, Any]
 _MOST_POINTS, _MOST_PANELS, _MOST_COLUMNS, _MOST_LABELS, _MOST_ROWS = 500, 12, 12, 24, 200
+_ON_A_CURVE = re.compile(r"(\w+?)_by_(\w+)\.(-?\d+(?:\.\d+)?)")  # such as effort_by_ability.1.25
 
 
 def fill(page: Page, run: Run) -> None:
@@ -50,26 +52,39 @@ def compare(page: Page, runs: list[Run]) -> None:
 def verdict(result: dict[str, Any]) -> str:
     """Whether a search's answer beats its start."""
     change = result["difference"]
+    if not change:
+        return "The starting design failed, so there is nothing to compare it with"
+    if result["design"] == result["start"]["design"]:
+        return "It is the starting design, as the search found none better"
     if change["low"] <= 0 <= change["high"]:
         return "This evaluation cannot tell it from the starting design"
     return f"It is {'better' if (change['mean'] > 0) == result['maximize'] else 'worse'} than the start"
 
 
+def setbacks(result: dict[str, Any]) -> list[str]:
+    """A sentence for the trials that failed, and one for each finalist that was rejected."""
+    failed = result.get("failed_trials")
+    sentences = [f"Of the search's trials, {failed:,} failed."] if failed else []
+    for entry in result.get("rejected", ()):
+        fate = entry.get("failure") or f"It lost to the start by {_interval(entry['difference'])}."
+        sentences.append(f"The finalist {_design(entry)} was rejected. {fate}")
+    return sentences
+
+
 def _search(page: Page, run: Run) -> None:
     result, start, change = run.result, run.result["start"], run.result["difference"]
-    page.answer(
-        f"The design found is {_design(result)}.",
-        f"{verdict(result)}: the objective changes by {_interval(change)} on fresh seeds, and {_goal(result)}.",
-    )
+    by = f": the objective changes by {_interval(change)} on fresh seeds, and {_goal(result)}" if change else ""
+    page.answer(f"The design found is {_design(result)}.", " ".join([f"{verdict(result)}{by}.", *setbacks(result)]))
+    scored = {name: entry for name, entry in [("start", start), ("found", result)] if entry["value"]}
     rows = [[name, start["design"][name], value] for name, value in result["design"].items()]
     page.table(["parameter", "start", "found"], rows)
     page.table(
         ["design", "objective", "95% interval from", "to"],
-        [["start", *start["value"].values()], ["found", *result["value"].values()]],
+        [[name, *entry["value"].values()] for name, entry in scored.items()],
     )
 
     tried = [trial for row in run.metrics for trial in row.get("trials", ())]
-    _reward_against_cost(page, {"start": start, "found": result}, tried)
+    _reward_against_cost(page, scored, tried)
 
     page.heading(f"The search: {result['method']}, {result['steps']:,} steps")
     starts = [[row for row in run.metrics if row["start"] == i] for i in sorted({r["start"] for r in run.metrics})]
@@ -77,10 +92,11 @@ def _search(page: Page, run: Run) -> None:
         "What each step saw at the designs that it tried, and the final evaluation's two means."
     ) as axes:
         for i, rows_of_start in enumerate(starts):
-            shown = _thinned(rows_of_start)
+            shown = _thinned(_measured(rows_of_start))
             axes.plot(_queries(shown), [row["objective"] for row in shown], ".", color=COLOURS[0], alpha=0.25)
             axes.plot(*_smoothed(rows_of_start), color=COLOURS[0], label=None if i else "running mean")
-        threshold(axes, start["value"]["mean"], "start")
+        if start["value"]:
+            threshold(axes, start["value"]["mean"], "start")
         axes.axhline(result["value"]["mean"], color=COLOURS[1], linestyle="--", linewidth=1, label="found")
         axes.set(title=f"Objective ({_goal(result)})", xlabel="queries")
         legend(axes)
@@ -98,7 +114,7 @@ def _search(page: Page, run: Run) -> None:
         legend(panels[0], panels[0].lines[:2], ["search", "answer"])
         for axes in panels[len(free) :]:
             axes.set_visible(False)
-    _behaviour(page, {"start": start, "found": result})
+    _behaviour(page, scored)
 
 
 def _evaluation(page: Page, result: Record) -> None:
@@ -203,9 +219,26 @@ def _reward_against_cost(page: Page, scored: dict[str, Record], tried: list[Reco
 
 
 def _behaviour(page: Page, entries: dict[str, Record]) -> None:
-    if names := list(dict.fromkeys(name for entry in entries.values() for name in entry["means"]))[:_MOST_ROWS]:
-        page.heading("Means under each design")
-        page.table(["", *entries], [[name, *(e["means"].get(name) for e in entries.values())] for name in names])
+    if not (names := list(dict.fromkeys(name for entry in entries.values() for name in entry["means"]))):
+        return
+    page.heading("Means under each design")
+    curves: dict[tuple[str, str], dict[float, str]] = {}
+    for match in filter(None, map(_ON_A_CURVE.fullmatch, names)):
+        curves.setdefault((match[1], match[2]), {})[float(match[3])] = match[0]
+    drawn = dict(sorted(curves.items())[:_MOST_PANELS])
+    for (measure, cause), places in drawn.items():
+        _curve(page, entries, measure.replace("_", " "), cause.replace("_", " "), dict(sorted(places.items())))
+    names = [name for name in names if not any(name in places.values() for places in drawn.values())][:_MOST_ROWS]
+    page.table(["", *entries], [[name, *(e["means"].get(name) for e in entries.values())] for name in names])
+
+
+def _curve(page: Page, entries: dict[str, Record], measure: str, cause: str, names: dict[float, str]) -> None:
+    with page.figure(f"Mean {measure} against {cause}, under each design. A gap has no observation.") as axes:
+        for label, entry in entries.items():
+            means = [entry["means"].get(name, math.nan) for name in names.values()]
+            axes.plot(list(names), means, "o-", markersize=4, label=label)
+        axes.set(xlabel=cause, ylabel=measure)
+        legend(axes)
 
 
 def _first_replies(page: Page, run: Run) -> None:
@@ -215,7 +248,13 @@ def _first_replies(page: Page, run: Run) -> None:
         page.transcript("The first query of each of the first batches", [p for b in batches for p in b[0].items()])
 
 
+def _measured(rows: list[Record]) -> list[Record]:
+    """Without the steps in which every trial failed."""
+    return [row for row in rows if row["objective"] is not None]
+
+
 def _smoothed(rows: list[Record]) -> tuple[list[int], list[float]]:
+    rows = _measured(rows)
     sums, width = np.cumsum([0, *(row["objective"] for row in rows)]), max(1, len(rows) // 10)
     ends = _thinned(list(range(1, len(rows) + 1)))
     means = [(sums[end] - sums[max(0, end - width)]) / min(end, width) for end in ends]

@@ -1,7 +1,9 @@
 """The paper's innovation contest (section 7): an all-pay auction with a fee, a reserve and a shared prize."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from statistics import fmean
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -21,7 +23,7 @@ _PERSONAS: dict[str, list[Any]] = {
 
 @dataclass(kw_only=True)
 class Contest(World, Options):
-    """Each round is a new contest among three. The objective is the total effort of those who enter."""
+    """Each round is a new contest among three. The objective is the effort of those who enter, or the winner's."""
 
     prefix: ClassVar[str] = "world_options."
     maximize = True
@@ -35,9 +37,13 @@ class Contest(World, Options):
     """The highest entry fee that may be asked (K in the paper)."""
     prize: Positive = 120.0
     """What the highest effort wins, beside the fees."""
+    goal: Literal["total", "winner"] = "total"
+    """Whose effort counts: that of all who enter, or the winner's, which is 0 if nobody reaches the reserve."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.goal == "winner":
+            self.description = self.description.replace("total effort", "the winner's effort")
         most_effort = 2 * (self.prize + 2 * self.liability)  # more costs the ablest player all that it can win
         self.parameters = {
             "entry_fee": Parameter(0, self.liability) if self.liability else 0.0,
@@ -64,11 +70,12 @@ class Contest(World, Options):
 
     def optimum(self) -> Optimum:
         """The best design for rational players, in closed form."""
-        return optimum(self.liability, self.prize)
+        return optimum(self.liability, self.prize, for_winner=self.goal == "winner")
 
     def rational_effort(self, design: Design) -> float:
-        """The expected total effort of rational players."""
-        return self._equilibrium(self.constrain(design)).total_effort()
+        """The expected objective with rational players."""
+        play = self._equilibrium(self.constrain(design))
+        return play.winner_effort() if self.goal == "winner" else play.total_effort()
 
     def constrain(self, design: Design) -> Design:
         """Three shared prizes must be paid from the prize and the fees."""
@@ -80,8 +87,20 @@ class Contest(World, Options):
     def perceive(self, agent: str, state: State) -> Values:
         return {"your_ability": state.variables["ability"][agent], "lowest_possible": 1, "highest_possible": 2}
 
+    def advance(self, state: State, design: Design, rng: np.random.Generator) -> None:
+        """Record entry, and the entrants' effort, by the middle of each tenth of ability (figures 9 and 12)."""
+        bands: dict[str, list[Values]] = {}
+        for name, ability in state.variables["ability"].items():
+            bands.setdefault(f"{int(10 * ability) / 10 + 0.05:.2f}", []).append(state.actions[name])
+        efforts = {band: _efforts(actions) for band, actions in bands.items()}
+        state.variables["entry_by_ability"] = {band: len(efforts[band]) / len(bands[band]) for band in bands}
+        state.variables["effort_by_ability"] = {band: fmean(made) for band, made in efforts.items() if made}
+
     def objective(self, state: State, design: Design) -> float:
-        return sum(action["effort"] for action in state.actions.values() if action["enter"] == "yes")
+        efforts = _efforts(state.actions.values())
+        if self.goal == "winner":
+            return max((effort for effort in efforts if effort >= design["reserve"]), default=0.0)
+        return sum(efforts)
 
     def _equilibrium(self, design: Design) -> Equilibrium:
         return equilibrium(design["entry_fee"], design["reserve"], design["shared_prize"], self.prize)
@@ -90,3 +109,7 @@ class Contest(World, Options):
         play, ability = self._equilibrium(view.design), view.observation["your_ability"]
         enters = rng.random() < play.idle_entry or ability > play.cutoff
         return {"enter": "yes" if enters else "no", "effort": play.effort(ability)}
+
+
+def _efforts(actions: Iterable[Values]) -> list[float]:
+    return [action["effort"] for action in actions if action["enter"] == "yes"]

@@ -14,11 +14,14 @@ class Optimum(NamedTuple):
     total_effort: float
 
 
-def optimum(liability: float, prize: float) -> Optimum:
+def optimum(liability: float, prize: float, for_winner: bool = False) -> Optimum:
     """Eq. 18 and 19 of the paper, which reduce to polynomials in c = cutoff − 1."""
     pot = prize + 3 * liability
-    c = math.sqrt(3 * liability / pot)
-    design = {"entry_fee": liability, "reserve": 2 * liability * (1 + c), "shared_prize": liability + prize / 3}
+    c, shared = math.sqrt(3 * liability / pot), liability + prize / 3
+    # A prize for ability t = 1 + x adds t·x² − (1 − x³)/3 to the winner's effort, so below that root none is given.
+    if for_winner and c < (least := brentq(lambda x: 4 * x**3 + 3 * x**2 - 1, 0, 1)):
+        c, shared = least, liability / least**2
+    design = {"entry_fee": liability, "reserve": (1 + c) * (pot * c**2 - liability), "shared_prize": shared}
     return Optimum(design, 1 + c, 1.5 * pot * (1 - c**4) - 3 * liability * (1 - c**2))
 
 
@@ -44,6 +47,9 @@ class Equilibrium(NamedTuple):
 
     def total_effort(self) -> float:
         return 3 * quad(self.effort, self.cutoff, 2)[0]
+
+    def winner_effort(self) -> float:
+        return quad(lambda ability: 3 * (ability - 1) ** 2 * self.effort(ability), self.cutoff, 2)[0]
 
 
 @lru_cache(maxsize=64)
