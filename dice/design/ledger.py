@@ -21,8 +21,13 @@ class Ledger:
     def queries(self) -> int:
         return self.counts["queries"]
 
-    def recall(self, kind: str, inputs: Any, work: Callable[[], Any]) -> Any:
-        """The output of `work`, which is done once for these inputs. Both are what JSON can hold."""
+    def recall(
+        self, kind: str, inputs: Any, work: Callable[[], Any], keeps: Callable[[Any], bool] | None = None
+    ) -> Any:
+        """The output of `work`, which is done once for these inputs. Both are what JSON can hold.
+
+        An output that `keeps` refuses is not logged, so a resumed run does that work again.
+        """
         if self.journal is None:
             return work()
         key = blake2b(json.dumps([kind, inputs]).encode(), digest_size=16).hexdigest()
@@ -31,6 +36,8 @@ class Ledger:
         else:
             before = self.counts.copy()
             output = work()
+            if keeps and not keeps(output):
+                return output
             self._records[key] = {"kind": kind, "key": key, "counts": self.counts - before, "output": output}
             self.journal.append([self._records[key]])
         return self._records[key]["output"]

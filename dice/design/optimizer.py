@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
+from dice.design.failures import DesignError, Failures, blaming_world, finite
 from dice.design.ledger import Ledger
 from dice.design.methods.descent import Descent, StepSettings
 from dice.design.methods.planner import Planner
-from dice.design.space import Design, Space, show
+from dice.design.space import Design, Space
 from dice.errors import UserError
 from dice.options import takes_settings
 
@@ -36,6 +37,7 @@ class Optimizer:
         self._space, self._sign = Space(parameters), -1 if maximize else 1
         self._space.check_free()
         self._asked: list[Design] = []
+        self._failures = Failures()
         self._search: Descent | Planner
         method = method or ("surrogate" if self._space.is_category.any() else "held")
         if method == "held":
@@ -50,7 +52,9 @@ class Optimizer:
 
     @property
     def design(self) -> Design:
-        """The answer so far."""
+        """The answer so far. There is none while every design has failed."""
+        if self._failures.failed == self._failures.trials:
+            self._failures.check_end()
         return self._space.design(self._search.answer)
 
     def ask(self) -> list[Design]:
@@ -59,25 +63,31 @@ class Optimizer:
         self._asked = [self._space.design(point) for point in points]
         return [dict(design) for design in self._asked]
 
-    def tell(self, values: Iterable[float]) -> None:
-        """Learn from `values`, one per design that was asked. After an error nothing has changed."""
+    def tell(self, values: Iterable[float | Exception]) -> None:
+        """Learn from `values`, one per design that was asked. If a value is refused, nothing has changed.
+
+        For a design that failed, give NaN or the exception, and the search steers away from it. Once some 30 in a
+        row have failed, `tell` takes the values and raises.
+        """
         if not self._asked:
             raise UserError("There is nothing to tell yet. Call ask() first.")
         told = list(values) if isinstance(values, Iterable) else [values]
         if len(told) != len(self._asked):
             raise UserError(f"tell() takes one value for each design: {len(self._asked)}, not {len(told)}.")
-        costs = [self._sign * finite(*pair) for pair in zip(told, self._asked, strict=True)]
+        costs, causes = zip(*map(self._read, told, self._asked), strict=True)
         if isinstance(self._search, Descent):
             self._search.learn(costs)
         else:
             self._search.learn(costs, width=4)
         self._asked = []
+        self._failures.note(causes)
 
-
-def finite(objective: Any, design: Design) -> float:
-    try:
-        if math.isfinite(objective):
-            return float(objective)
-    except (TypeError, OverflowError):
-        pass
-    raise UserError(f"The objective is {repr(objective)[:80]} at {show(design)}. It must be a finite number.")
+    def _read(self, value: Any, design: Design) -> tuple[float, str | None]:
+        """The cost, and why the design failed if it did."""
+        try:
+            if isinstance(value, Exception):
+                with blaming_world(design, "objective"):
+                    raise value
+            return self._sign * finite(value, design), None
+        except DesignError as error:
+            return math.inf, str(error)

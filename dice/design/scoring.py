@@ -2,15 +2,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from statistics import fmean
 from typing import Any
 
 from dice.design.settings import DesignSettings, EvaluationSettings
 from dice.design.space import Design, Space
-from dice.design.worlds.simulator import Branch, Simulator, Trajectory
-from dice.design.worlds.world import World
+from dice.design.worlds.simulator import Branch, Simulator, Trajectory, failure_of
+from dice.design.worlds.world import State, World
 from dice.errors import UserError
 from dice.intervals import mean_interval
 from dice.seeds import derive_seed
@@ -33,30 +33,38 @@ def eval_rounds(world: World, settings: DesignSettings) -> int:
 
 
 def score(
-    simulator: Simulator, designs: Sequence[Design], settings: DesignSettings, purpose: str
-) -> list[dict[str, Any]]:
-    """All designs meet the same seeds, so that each one's `difference` from the first is paired."""
+    simulator: Simulator,
+    designs: Sequence[Design],
+    settings: DesignSettings,
+    purpose: str,
+    states: Sequence[State] = (),
+) -> Iterator[dict[str, Any]]:
+    """All designs meet the same seeds, so that each one's `difference` from the first is paired.
+
+    A design that fails in any run has a `failure` and no `value`. Runs begin at `states`, or else afresh.
+    """
     seeds = [derive_seed(settings.seed, purpose, run) for run in range(settings.eval_runs)]
-    starts, rounds = [simulator.start(seed) for seed in seeds], eval_rounds(simulator.world, settings)
-    scores, first, size = [], None, max(1, _MOST_BRANCHES // len(seeds))
+    starts = [states[run % len(states)] if states else simulator.start(seed) for run, seed in enumerate(seeds)]
+    first, size = None, max(1, _MOST_BRANCHES // len(seeds))
     for batch in (designs[i : i + size] for i in range(0, len(designs), size)):
         branches = [
             Branch(state, design, seed) for design in batch for state, seed in zip(starts, seeds, strict=True)
         ]
-        played = iter(simulator.run(branches, rounds, read=True))
+        played = iter(simulator.run(branches, eval_rounds(simulator.world, settings), read=True))
         for design in batch:
             runs = [next(played) for _ in seeds]
-            values = [simulator.value(run) for run in runs]
+            values, failure = [simulator.value(run) for run in runs], failure_of(runs)
             first = first or values
-            scores.append(
-                {
-                    "design": simulator.constrain(design),
-                    "value": mean_interval(values)._asdict(),
-                    "difference": mean_interval(a - b for a, b in zip(values, first, strict=True))._asdict(),
-                    "means": _means(simulator, runs),
-                }
-            )
-    return scores
+            yield {
+                "design": simulator.constrain(design),
+                "value": _interval(values),
+                "difference": _interval([a - b for a, b in zip(values, first, strict=True)]),
+                **({"means": {}, "failure": failure} if failure else {"means": _means(simulator, runs)}),
+            }
+
+
+def _interval(values: list[float]) -> dict[str, float] | None:
+    return None if any(map(math.isnan, values)) else mean_interval(values)._asdict()
 
 
 def _means(simulator: Simulator, runs: Sequence[Trajectory]) -> dict[str, float]:

@@ -6,7 +6,7 @@ from typing import Any
 from dice.design.ledger import Ledger
 from dice.design.space import Space
 from dice.design.worlds.acting import ActingSettings, ActionChooser, engine_for
-from dice.design.worlds.simulator import Branch, Simulator
+from dice.design.worlds.simulator import Branch, Simulator, failure_of
 from dice.design.worlds.world import World, check_world
 from dice.engine.connect import Model
 from dice.errors import UserError, suggest
@@ -46,7 +46,10 @@ def world_segments(
             state = simulator.start(derive_seed(seed, number))
             state.round, state.variables[variable] = time, start
             branches.append(Branch(state, chosen, derive_seed(seed, number)))
-        ends = [trajectory.state.variables[variable] for trajectory in simulator.run(branches, rounds)]
+        played = simulator.run(branches, rounds)
+        if failure := failure_of(played):
+            raise UserError(failure)
+        ends = [trajectory.state.variables[variable] for trajectory in played]
         return [tuple(end) if isinstance(end, list) else end for end in ends]
 
     return simulate

@@ -1,12 +1,16 @@
 """A whole search or evaluation, from its settings to its result."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
 
+from dice.design.failures import Failures, blaming_world
+from dice.design.finalists import Final
 from dice.design.ledger import Ledger
 from dice.design.methods.bayes import bayesian
 from dice.design.methods.perturbation import held, multi_trajectory, on_trajectory
@@ -18,7 +22,6 @@ from dice.design.scoring import eval_rounds, listed_designs, score
 from dice.design.settings import DesignSettings, EvaluationSettings, SearchSettings
 from dice.design.space import Design, Space
 from dice.design.worlds.acting import ActionChooser, engine_for
-from dice.design.worlds.rounds import blaming_world
 from dice.design.worlds.simulator import Simulator
 from dice.design.worlds.world import World, check_world
 from dice.errors import UserError
@@ -79,7 +82,7 @@ class Study:
         actor = ActionChooser(self.engine, self.settings, self.ledger) if self.engine else None
         return Simulator(world, actor, self.ledger, self.settings.seed)
 
-    def score(self, world: World, designs: list[Design], purpose: str) -> list[Record]:
+    def score(self, world: World, designs: list[Design], purpose: str) -> Iterator[Record]:
         rounds = len(designs) * self.settings.eval_runs * eval_rounds(world, self.settings)
         logger.info("Scoring %d designs: %s queries.", len(designs), f"{rounds * world.queries_per_round:,}")
         return score(self.simulator(world), designs, self.settings, purpose)
@@ -91,7 +94,12 @@ class Evaluation(Study):
         self.designs = listed_designs(self.space, settings)
 
     def find(self, log: Callable[[Record], None]) -> Record:
-        return {"designs": self.score(self.held_out, self.designs, "evaluation")}
+        scores = []
+        for entry in self.score(self.held_out, self.designs, "evaluation"):
+            if "failure" in entry:
+                raise UserError(entry["failure"])
+            scores.append(entry)
+        return {"designs": scores}
 
 
 class Optimization(Study):
@@ -127,31 +135,49 @@ class Optimization(Study):
 
     def find(self, log: Callable[[Record], None]) -> Record:
         ends = self.search(log)
-        if len(ends) > 1:  # on seeds of their own, or the winner's luck would be in its reported value
-            scores = self.score(self.world, [end["answer"] for end in ends], "choice")
-            sign = -1 if self.world.maximize else 1
-            ends = [ends[i] for i in sorted(range(len(ends)), key=lambda i: sign * scores[i]["value"]["mean"])]
-        designs = [self.space.design(self.space.start), ends[0]["answer"]]
-        start, found = self.score(self.held_out, designs, "evaluation")
-        finalists = [*(end["answer"] for end in ends), ends[0]["design"], start["design"]]
+        final = Final(
+            self.space.design(self.space.start),
+            -1 if self.world.maximize else 1,
+            choose=lambda designs: list(self.score(self.world, designs, "choice")),
+            evaluate=lambda designs: list(self.score(self.held_out, designs, "evaluation")),
+            go_on=partial(self._go_on, ends) if self.world.has_memory else None,
+        )
+        answers = final.ranked([row["answer"] for row, _ in ends])
+        last, search = next(end for end in ends if end[0]["answer"] == answers[0])
+        others = [*answers[1:], last["design"]]
+        best_tried = search.simulator.constrain(self.space.design(search.best_tried))
+        start, found, rejected = final.decide(answers[0], [*others, best_tried])
+        finalists = [found["design"], *others, start["design"]]
+        out = [entry["design"] for entry in rejected] + ([] if start["value"] else [start["design"]])
         return {
             "method": self.settings.method,
             **found,
             "start": {key: value for key, value in start.items() if key != "difference"},
-            "finalists": [design for i, design in enumerate(finalists) if design not in finalists[:i]],
-            "steps": max(end["step"] for end in ends),
-            "rounds": ends[0]["rounds"],
+            "finalists": [design for i, design in enumerate(finalists) if design not in finalists[:i] + out],
+            "rejected": rejected,
+            "failed_trials": self.failures.failed,
+            "steps": ends[-1][0]["step"],
+            "rounds": last["rounds"],
         }
 
-    def search(self, log: Callable[[Record], None]) -> list[Record]:
-        """Each start's last row."""
+    def _go_on(self, ends: list[tuple[Record, Search]], designs: list[Design]) -> list[Record]:
+        """Scores as the search would take them: from its last state, and for no less than its last hold."""
+        last, search = next((end for end in ends if end[0]["answer"] in designs), ends[0])
+        rounds = max(last["rounds"], eval_rounds(self.world, self.settings))
+        settings = replace(self.settings, eval_rounds=rounds)
+        return list(score(search.simulator, designs, settings, "second look", search.states))
+
+    def search(self, log: Callable[[Record], None]) -> list[tuple[Record, Search]]:
+        """Each start's last row, and its search."""
         settings, simulator, ends, steps = self.settings, self.simulator(self.world), [], 0
+        self.failures = Failures()
         proposer = ActionChooser(self.proposing_engine, settings, self.ledger) if self.proposing_engine else None
         hidden = None if logger.isEnabledFor(logging.INFO) else True  # None: shown on a terminal
         with tqdm(total=settings.budget, unit=" queries", leave=False, disable=hidden) as bar:
             for number, start in enumerate(self.space.spread(settings.starts, settings.seed)):
                 seed, share = derive_seed(settings.seed, "search", number), settings.budget // settings.starts
-                search, row = Search(simulator, self.space, settings, start, seed, share, proposer), None
+                search = Search(simulator, self.space, settings, start, seed, share, proposer, self.failures)
+                row = None
                 for step in METHODS[settings.method](search):
                     steps += 1
                     row = {
@@ -159,7 +185,7 @@ class Optimization(Study):
                         "start": number,
                         "queries": self.ledger.queries,
                         "rounds": step.rounds,
-                        "objective": search.sign * step.cost,
+                        "objective": search.sign * step.cost if math.isfinite(step.cost) else None,
                         "design": simulator.constrain(self.space.design(step.point)),
                         "answer": simulator.constrain(self.space.design(step.answer)),
                         **({"trials": list(step.trials)} if step.trials else {}),
@@ -171,7 +197,8 @@ class Optimization(Study):
                         f"A budget of {settings.budget:,} queries is too small: one step from each start takes "
                         f"{search.wanted * settings.starts:,}."
                     )
-                ends.append(row)
+                ends.append((row, search))
                 self.pilot_queries += search.pilot_queries
+        self.failures.check_end()
         self.search_queries = self.ledger.queries
         return ends

@@ -153,7 +153,9 @@ def _finalists(result: dict[str, Any]) -> dict[str, dict[str, float]]:
         ranked = sorted(result["designs"], key=lambda entry: -entry["value"]["mean"])
         named = {f"rank-{i}": entry["design"] for i, entry in enumerate(ranked[:_MOST_FINALISTS], 1)}
     else:
-        named = {"found": result["design"], "start": result["start"]["design"]}
+        named = {"found": result["design"]}
+        if result["start"]["value"]:
+            named["start"] = result["start"]["design"]
         others = [design for design in result["finalists"] if design not in named.values()]
         named |= {f"runner-up-{i}": design for i, design in enumerate(others[: _MOST_FINALISTS - 2], 1)}
     designs = list(named.values())

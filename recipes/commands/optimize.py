@@ -10,12 +10,12 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from dice.design.api import run_in_folder
+from dice.design.failures import blaming_world
 from dice.design.settings import EvaluationSettings, SearchSettings
 from dice.design.space import show
 from dice.design.study import Evaluation, Optimization, Study
 from dice.design.tuning import TEAM_KEYS, TeamJob
 from dice.design.worlds.contest import Contest
-from dice.design.worlds.rounds import blaming_world
 from dice.design.worlds.supply_chain import SupplyChain
 from dice.engine.settings import Server
 from dice.errors import UserError, check_keys, suggest
@@ -80,21 +80,23 @@ def run(options: Namespace) -> dict[str, Any]:
 
 
 def describe(result: dict[str, Any]) -> str:
-    from dice.reports.optimize import verdict
+    from dice.reports.optimize import setbacks, verdict
 
     goal = f"objective ({'higher' if result['maximize'] else 'lower'} is better), with its 95% interval"
     if "designs" in result:
         rows = [(show(entry["design"]), entry["value"]) for entry in result["designs"]]
     else:
         rows = [(f"{name}  {show(entry['design'])}", entry["value"]) for name, entry in _pair(result).items()]
-        rows.append(("difference", result["difference"]))
-    lines = [table([["", goal], *([label, f"{Interval(**value):.4g}"] for label, value in rows)], left=2)]
+        rows += [("difference", result["difference"])] if result["difference"] else []
+    shown = [[label, f"{Interval(**value):.4g}" if value else "failed"] for label, value in rows]
+    lines = [table([["", goal], *shown], left=2)]
     spent = ", ".join(
         f"{count:,} for the {use}" for use, count in result["queries"].items() if count and use != "total"
     )
     lines.append("")
     if "designs" not in result:
         lines.append(f"The search's answer is the design 'found'. {verdict(result)}.")
+        lines += setbacks(result)
     lines.append(f"Queries: {spent}.")
     if failures := result["usage"]["failures"]:
         lines.append(

@@ -96,10 +96,10 @@ def test_a_killed_run_resumes_to_the_same_result_and_repeats_no_query(shop, stan
     "settings",
     [
         {"budget": 200},
-        {"method": "held", "budget": 1200, "starts": 1},
+        {"method": "held", "budget": 810, "starts": 1},
         {"method": "otl", "guided": True, "residual": True},
         {"method": "multilevel", "horizon": 1, "budget": 200},
-        {"method": "bayes", "horizon": 2, "budget": 42},
+        {"method": "bayes", "horizon": 2, "budget": 36},
         {"method": "llm-solver-cot", "horizon": 2},
         {"method": "llm-designer", "starts": 2},
     ],
@@ -120,9 +120,13 @@ def test_a_world_that_raises_is_mended_and_goes_on(shop, stand_in, capsys):
     Path("shop.py").write_text(WORLD.replace("** 2", "** 2 + 0 / (state.round - 5)"))
     message = refusal(capsys, shop, "output_dir=cut")
     assert "ZeroDivisionError" in message and "shop.py, line 17" in message and "kept in cut" in message
-    assert len(Path("cut/metrics.jsonl").read_text().splitlines()) == 1
+    assert "The last 4 trials failed" in message
     Path("shop.py").write_text(WORLD)
-    assert run(capsys, shop, "output_dir=cut", "resume=true")["queries"]["total"] == len(stand_in.requests) == 44
+    before = sent(stand_in.requests)
+    stand_in.requests.clear()
+    result = run(capsys, shop, "output_dir=cut", "resume=true")
+    assert (result["queries"]["total"], result["failed_trials"]) == (44, 0)
+    assert len(stand_in.requests) <= 44 - 20 and not {*before} & {*sent(stand_in.requests)}
 
 
 def test_a_failing_server_leaves_a_run_that_goes_on(shop, stand_in, capsys):
@@ -169,6 +173,7 @@ def test_the_bundled_recipes_a_sweep_and_their_comparison(capsys):
     assert sweep["designs"][1]["value"]["mean"] == 0 == sweep["queries"]["search"]
     assert main(["report", "runs/supply-chain", "runs/supply-chain-2", "runs/contest"]) == 0
     page = Path("comparison.html").read_text()
+    assert "Mean entry against ability" in page and "effort_by_ability" not in page
     assert "Design 1 has the best mean" in page and ">otl<" in page and ">surrogate<" in page
 
 

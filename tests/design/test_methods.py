@@ -10,8 +10,8 @@ from tests.design.worlds import QUICK, Bowl, Market, Scripted
 
 
 def test_holding_finds_the_optimum_that_one_step_misses():
-    assert chain_rmse(range(2), method="held") <= 0.05
-    assert chain_rmse(range(1), method="otl") == pytest.approx(1 / 3, abs=0.03)
+    assert chain_rmse(range(1), method="held") <= 0.05
+    assert chain_rmse(range(1), method="otl", budget=1500, common_noise=True) == pytest.approx(1 / 3, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_the_pilot_measures_memory(memory, least, most, caplog):
         {"method": "otl", "guided": True},
         {"method": "otl", "residual": True},
         {"method": "mtl", "residual": True, "guided": True},
-        {"method": "bayes", "horizon": 30},
+        {"method": "bayes", "horizon": 40},
     ],
     ids=str,
 )

@@ -44,6 +44,16 @@ def test_the_best_length_is_found_and_every_query_counted(server, stand_in):
     assert team.settings.max_completion_length == 8
 
 
+def test_a_reward_that_fails_at_some_lengths_steers_the_search(server):
+    def brief(completions):
+        return [len(text.split()) + 0 / (len(text.split()) < 6) for text in completions]
+
+    team = Team(server, num_agents=1, coordinator=False, max_completion_length=2)
+    world = TeamWorld(team, brief, ROWS, parameters={"max_completion_length": [1, 8]}, prompts_per_round=1)
+    result = optimize(world, budget=24, **QUICK)
+    assert result["design"] == {"max_completion_length": 5} and result["failed_trials"]
+
+
 def test_a_price_on_tokens_chooses_among_models_and_prompts(server, stand_in):
     """The large model is always right and the small one only when asked nicely, at a tenth of the price."""
 

@@ -8,6 +8,7 @@ from itertools import count
 import numpy as np
 
 from dice.design.methods.search import Search, SearchStep
+from dice.design.methods.walls import far_from, is_walled
 from dice.extras import require
 from dice.seeds import derive_seed
 
@@ -38,6 +39,12 @@ def bayesian(search: Search) -> Iterator[SearchStep]:
 
 def fit(points: list[list[float]], costs: list[float], seed: int) -> tuple[int, list[float]]:
     """The index of the best point, and the point of most expected improvement on it."""
+    hit = is_walled(np.array(costs), np.zeros(len(costs)))
+    if hit.all():
+        anywhere = np.random.default_rng(seed).random((100, len(points[0])))
+        return 0, far_from(np.array(points), anywhere, 1)[0].tolist()
+    usual = np.array(costs)[~hit]
+    costs = np.where(hit, usual.max() + (usual.std() or 1), costs).tolist()  # bad, but on the others' scale
     library = require("bayes_opt", "bayes")
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -50,7 +57,7 @@ def fit(points: list[list[float]], costs: list[float], seed: int) -> tuple[int, 
         model = GaussianProcessRegressor(fitted.k1, alpha=fitted.k2.noise_level, optimizer=None).fit(
             points, targets
         )
-        means = model.predict(points)
+        means = np.where(hit, -np.inf, model.predict(points))
         box = library.TargetSpace(None, {str(i): (0.0, 1.0) for i in range(size)})
         box.register(np.array(points[means.argmax()]), means.max())
         proposal = library.acquisition.ExpectedImprovement(xi=0.0).suggest(

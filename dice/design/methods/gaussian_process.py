@@ -48,7 +48,9 @@ class GaussianProcess:
         self._same_block = np.equal.outer(trials.blocks, trials.blocks)
         within = trials.costs - self._same_block @ trials.costs / self._same_block.sum(1)
         scale = max(within.std(), trials.costs.std() / 200)  # designs may differ by no more than rounding
-        self._costs = (trials.costs - trials.costs.mean()) / (scale or 1)
+        has_pairs = self._same_block.sum() > len(within)
+        self.centre, self.scale = trials.costs.mean(), (scale if has_pairs else trials.costs.std()) or 1
+        self._costs = (trials.costs - self.centre) / self.scale
         self._gaps = self._squared_gaps(trials.points, trials.points)
         self._shortness = trials.rounds[-1] / trials.rounds  # the variance of a mean falls with its rounds
         size = len(is_category)
@@ -65,7 +67,7 @@ class GaussianProcess:
         self._weights = cho_solve(self._factor, self._costs)
 
     def mean(self, points: np.ndarray) -> np.ndarray:
-        """The long-run cost of each point, in the model's own units."""
+        """The long-run cost of each point, less `centre` and in units of `scale`."""
         return self._long_run(points, self.trials.points) @ self._weights
 
     def covariance(self, points: np.ndarray) -> np.ndarray:
@@ -75,7 +77,7 @@ class GaussianProcess:
 
     def noise(self, points: np.ndarray) -> np.ndarray:
         """The covariance of the noise if all these points were tried in one more block."""
-        distance, variance = self._distance(points, points), self._variances
+        distance, variance = self.distance(points, points), self._variances
         shared = variance["offset"] + variance["smooth"] * _matern(distance) + variance["rough"] * np.exp(-distance)
         return shared + (variance["white"] + _JITTER) * np.eye(len(points))
 
@@ -114,9 +116,9 @@ class GaussianProcess:
         return sum(parts) + _LEVEL + _JITTER * np.eye(len(faded)), by_distance, [*parts, by_settling]
 
     def _long_run(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return _LEVEL + self._variances["signal"] * _matern(self._distance(first, second))
+        return _LEVEL + self._variances["signal"] * _matern(self.distance(first, second))
 
-    def _distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.sqrt(self._squared_gaps(first, second) @ self._lengths**-2)
 
     def _squared_gaps(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

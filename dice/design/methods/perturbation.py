@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import count
-from statistics import fmean
 
 import numpy as np
 
+from dice.design.failures import DesignError, blaming_world
 from dice.design.methods.pilot import pilot
-from dice.design.methods.search import Search, SearchStep
-from dice.design.worlds.rounds import blaming_world
+from dice.design.methods.search import Search, SearchStep, mean_cost
+from dice.design.worlds.simulator import failure_of
 from dice.design.worlds.world import State
 from dice.seeds import derive_seed
 
@@ -26,9 +26,10 @@ def held(search: Search) -> Iterator[SearchStep]:
             return
         branches = search.run(states, points, hold, step)
         costs = [search.cost(branch) for branch in branches]
-        descent.learn(costs)
-        states = [replica.state for replica in branches[derive_seed(search.seed, step) % len(branches)]]
-        yield SearchStep(descent.point, descent.answer, fmean(costs), hold)
+        met_a_wall = descent.learn(costs)
+        kept = int(np.argmin(costs)) if met_a_wall else derive_seed(search.seed, step) % len(branches)
+        states = [replica.state for replica in branches[kept]]
+        yield SearchStep(descent.point, descent.answer, mean_cost(costs), hold)
 
 
 def on_trajectory(search: Search) -> Iterator[SearchStep]:
@@ -40,7 +41,7 @@ def on_trajectory(search: Search) -> Iterator[SearchStep]:
             return
         *branches, unperturbed = search.run(states, [*points, descent.point], 1, step)
         descent.learn([search.cost(branch) for branch in branches])
-        states = [replica.state for replica in unperturbed]
+        states = states if failure_of(unperturbed) else [replica.state for replica in unperturbed]
         yield SearchStep(descent.point, descent.answer, search.cost(unperturbed), 1)
 
 
@@ -56,7 +57,7 @@ def multi_trajectory(search: Search) -> Iterator[SearchStep]:
         costs = [search.last_cost(branch) for branch in branches]
         descent.learn(costs)
         ends = [replica.state for replica in branches[0]]
-        yield SearchStep(descent.point, descent.answer, fmean(costs), horizon)
+        yield SearchStep(descent.point, descent.answer, mean_cost(costs), horizon)
 
 
 def _guide(search: Search, states: list[State], point: np.ndarray) -> np.ndarray | None:
@@ -71,4 +72,7 @@ def _guide(search: Search, states: list[State], point: np.ndarray) -> np.ndarray
 
     offsets = np.diag(np.maximum(1e-3, search.space.least_offset(point)))
     spans = np.clip(point + offsets.diagonal(), 0, 1) - np.clip(point - offsets.diagonal(), 0, 1)
-    return np.array([objective(point + offset) - objective(point - offset) for offset in offsets]) / spans
+    try:
+        return np.array([objective(point + offset) - objective(point - offset) for offset in offsets]) / spans
+    except DesignError:
+        return None

@@ -8,12 +8,13 @@ import numpy as np
 
 from dice.design.methods.search import Search
 from dice.design.scoring import eval_rounds
-from dice.design.worlds.simulator import Trajectory
+from dice.design.worlds.simulator import Trajectory, failure_of
 from dice.design.worlds.world import State
 
 logger = logging.getLogger(__name__)
 _BUDGET_SHARE, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.03, 8, 300
 _FEWEST_STEPS = 60  # a hold that leaves fewer costs more in noise than it saves in bias
+_MOST_TRIES = 8  # of a pilot, if the starting design fails
 _SHORT_SIGHTED = "The search may miss slower effects."
 
 
@@ -28,8 +29,14 @@ def pilot(search: Search, states: list[State]) -> tuple[int, list[State]]:
         logger.info("The budget is too small for a pilot, so each design is held for one round. %s", _SHORT_SIGHTED)
         return 1, states
     before = search.ledger.queries
-    [replicas] = search.run(states, [search.start], rounds, step=-1, read=True)
-    search.pilot_queries = search.ledger.queries - before
+    for point in [search.start, *search.space.spread(_MOST_TRIES, search.seed)[1:]]:
+        [replicas] = search.run(states, [point], rounds, step=-1, read=True)
+        search.pilot_queries = search.ledger.queries - before
+        if not failure_of(replicas):
+            break
+    else:
+        logger.warning("Every pilot run failed, so each design is held for one round. %s", _SHORT_SIGHTED)
+        return 1, states
     memory = slowest_autocorrelation(replicas)
     hold = math.ceil(4 / max(1 - memory, 1e-9)) if memory else 1
     if hold > longest:

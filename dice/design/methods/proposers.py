@@ -1,5 +1,6 @@
 """The baselines in which a language model proposes each design (section 6 of the paper)."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import count
 
@@ -26,7 +27,7 @@ def llm_solver(search: Search) -> Iterator[SearchStep]:
         if trials:
             best = sorted(trials[:-1], key=lambda trial: trial[0])[: _TRIALS_SHOWN - 1]
             shown = [
-                line("Tried", {**dict(zip(names, _values(search, tried), strict=True)), "cost": cost})
+                line("Tried", {**dict(zip(names, _values(search, tried), strict=True)), "cost": _or_failed(cost)})
                 for cost, tried in [*reversed(best), trials[-1]]
             ]
             text = "\n".join(["You minimise a noisy function. Propose a new point with a lower cost.", *shown])
@@ -47,13 +48,17 @@ def llm_designer(search: Search) -> Iterator[SearchStep]:
         states, cost = [replica.state for replica in replicas], search.cost(replicas)
         report = [
             line("You set", dict(zip(search.space.free, _values(search, point), strict=True))),
-            *(line(f"{name} chose", action) for name, action in states[0].actions.items()),
-            f"Score: {spell(search.sign * cost)}.",
+            *(line(f"{name} chose", action) for name, action in states[0].actions.items() if cost < math.inf),
+            f"Score: {spell(_or_failed(search.sign * cost))}.",
         ]
         history = [*history, " ".join(report)][-_ROUNDS_SHOWN:]
         text = "\n\n".join(filter(None, [search.world.description, goal, "\n".join(history)]))
         point = _propose(search, text, list(search.space.free), point, step, thinks=False)
         yield SearchStep(point, point, cost, hold)
+
+
+def _or_failed(value: float) -> float | str:
+    return value if math.isfinite(value) else "none, as it failed"
 
 
 def _values(search: Search, point: np.ndarray) -> list[float]:

@@ -1,11 +1,12 @@
 """Rising-resolution and multilevel descent on a world, with the episode's length as the resolution."""
 
+import math
 from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
 
-from dice.design.methods.search import Search, SearchStep
+from dice.design.methods.search import Search, SearchStep, mean_cost
 from dice.design.worlds.simulator import Branch
 from dice.errors import UserError
 from dice.seeds import derive_seed
@@ -21,6 +22,8 @@ def over_resolutions(search: Search) -> Iterator[SearchStep]:
             f"The method {settings.method} takes ever smaller differences, so it cannot tune an integer."
         )
 
+    tried: list[tuple[np.ndarray, np.ndarray]] = []  # this step's points and costs, a pair at a time
+
     def episodes(points: np.ndarray, rounds: int, seed: int) -> np.ndarray:
         branches = [
             Branch(
@@ -30,8 +33,11 @@ def over_resolutions(search: Search) -> Iterator[SearchStep]:
             )
             for side, sample in np.ndindex(points.shape[:2])
         ]
-        values = [simulator.value(trajectory) for trajectory in simulator.run(branches, rounds)]
-        return search.sign * np.reshape(values, points.shape[:2])
+        trials = [[trajectory] for trajectory in simulator.run(branches, rounds)]
+        search.note(list(points.reshape(len(trials), -1)), trials)
+        costs = np.reshape([search.cost(trial) for trial in trials], points.shape[:2])
+        tried.extend(zip(points.swapaxes(0, 1), costs.T, strict=True))
+        return np.where(np.isfinite(costs).all(0), costs, 0)  # the descent takes no gradient from such a step
 
     gradients = Gradients(
         episodes,
@@ -53,6 +59,9 @@ def over_resolutions(search: Search) -> Iterator[SearchStep]:
             before = search.ledger.queries
             gradients.run_pilot(descent.point)
             search.pilot_queries = search.ledger.queries - before
+        tried.clear()
         gradient, cost = gradients.estimate(descent.point, step)
-        descent.move(gradient)
+        points, costs = map(np.array, zip(*tried, strict=True))
+        descent.step(points, costs, gradient)
+        cost = cost if costs.max() < math.inf else mean_cost(costs[:, 0].tolist())
         yield SearchStep(descent.point, descent.answer, cost, levels[-1].resolution)

@@ -1,17 +1,19 @@
 """What every method works with: one start, its share of the budget, and a way to try points."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dice.design.failures import Failures
 from dice.design.methods.descent import Descent
 from dice.design.settings import SearchSettings
 from dice.design.space import Space
 from dice.design.worlds.acting import ActionChooser
-from dice.design.worlds.simulator import Branch, Simulator, Trajectory
+from dice.design.worlds.simulator import Branch, Simulator, Trajectory, failure_of
 from dice.design.worlds.world import State
 from dice.seeds import derive_seed
 
@@ -21,7 +23,7 @@ class SearchStep(NamedTuple):
 
     point: np.ndarray  # where the search now is
     answer: np.ndarray  # what it would return now
-    cost: float  # the mean of what this step saw; lower is better
+    cost: float  # the mean of what this step saw; lower is better, and infinite if all of it failed
     rounds: int  # that each of its branches ran
     trials: Sequence[dict[str, Any]] = ()  # each design that it tried, with what was measured
 
@@ -35,6 +37,7 @@ class Search:
     seed: int
     budget: int
     proposer: ActionChooser | None  # the model of the LLM baselines
+    failures: Failures = field(default_factory=Failures)
 
     def __post_init__(self) -> None:
         self.world, self.ledger = self.simulator.world, self.simulator.ledger
@@ -42,6 +45,8 @@ class Search:
         self.round_queries = self.settings.replicas * self.world.queries_per_round
         self.pilot_queries = 0
         self.wanted = 0  # by the last call of `affords`, all that went before it included
+        self.states: Sequence[State] = ()  # from which the last step set out
+        self.best_tried, self._least_cost = self.start, math.inf
         self._spent_before = self.ledger.queries
 
     @property
@@ -82,10 +87,24 @@ class Search:
             for replica, state in enumerate(states)
         ]
         played = iter(self.simulator.run(branches, rounds, read))
-        return [[next(played) for _ in states] for _ in points]
+        trials, self.states = [[next(played) for _ in states] for _ in points], states
+        self.note(points, trials)
+        return trials
+
+    def note(self, points: Sequence[np.ndarray], trials: Sequence[Sequence[Trajectory]]) -> None:
+        self.failures.note([failure_of(replicas) for replicas in trials])
+        for point, cost in zip(points, map(self.cost, trials), strict=True):
+            if cost < self._least_cost:
+                self.best_tried, self._least_cost = point, cost
 
     def cost(self, replicas: Sequence[Trajectory]) -> float:
-        return self.sign * fmean(map(self.simulator.value, replicas))
+        """A design that failed in any replica costs infinitely much."""
+        return math.inf if failure_of(replicas) else self.sign * fmean(map(self.simulator.value, replicas))
 
     def last_cost(self, replicas: Sequence[Trajectory]) -> float:
-        return self.sign * fmean(trajectory.objectives[-1] for trajectory in replicas)
+        return math.inf if failure_of(replicas) else self.sign * fmean(each.objectives[-1] for each in replicas)
+
+
+def mean_cost(costs: Sequence[float]) -> float:
+    """Of the trials that did not fail."""
+    return fmean([cost for cost in costs if cost < math.inf] or [math.inf])

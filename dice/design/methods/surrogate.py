@@ -5,12 +5,13 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import count
 from statistics import fmean
+from typing import Any
 
 from dice.design.methods.pilot import slowest_autocorrelation
 from dice.design.methods.planner import Planner
-from dice.design.methods.search import Search, SearchStep
+from dice.design.methods.search import Search, SearchStep, mean_cost
 from dice.design.scoring import eval_rounds
-from dice.design.worlds.simulator import Trajectory
+from dice.design.worlds.simulator import Trajectory, failure_of
 
 logger = logging.getLogger(__name__)
 # By whether the world has memory: the designs of a step, the first hold, and the factor and power of its growth.
@@ -42,22 +43,25 @@ def surrogate(search: Search) -> Iterator[SearchStep]:
         branches = search.run(states, list(points), hold, step, read=True)
         costs = [search.cost(branch) for branch in branches]
         best = planner.learn(costs, width, hold, age + hold / 2 if has_memory else math.inf)
-        states, age, kept = [replica.state for replica in branches[best]], age + hold, branches[best][0]
-        path = Trajectory(
-            kept.state,
-            (path.objectives + kept.objectives)[-_ROUNDS_READ:],
-            (path.readings + kept.readings)[-_ROUNDS_READ:],
-        )
+        if not failure_of(branches[best]):
+            states, age, kept = [replica.state for replica in branches[best]], age + hold, branches[best][0]
+            path = Trajectory(
+                kept.state,
+                (path.objectives + kept.objectives)[-_ROUNDS_READ:],
+                (path.readings + kept.readings)[-_ROUNDS_READ:],
+            )
         trials = [
             {"design": search.simulator.constrain(search.space.design(point)), **_measures(search, branch)}
             for point, branch in zip(points, branches, strict=True)
         ]
-        yield SearchStep(points[best], planner.answer, fmean(costs), hold, trials)
+        yield SearchStep(points[best], planner.answer, mean_cost(costs), hold, trials)
     if has_memory and age > 2:
         _check_memory(search, path, hold)
 
 
-def _measures(search: Search, replicas: Sequence[Trajectory]) -> dict[str, float]:
+def _measures(search: Search, replicas: Sequence[Trajectory]) -> dict[str, Any]:
+    if failure := failure_of(replicas):
+        return {"objective": None, "failure": failure}
     readings = [reading for replica in replicas for reading in search.simulator.settled(replica.readings)]
     names = [name for name in ("reward", "tokens") if all(name in reading for reading in readings)]
     means = {name: fmean(reading[name] for reading in readings) for name in names}

@@ -1,17 +1,15 @@
 """One round of one branch, in the paper's order of events: perceive, read messages, act, send, remember."""
 
-import traceback
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dice.design.optimizer import finite
-from dice.design.space import Design, show
+from dice.design.failures import DesignError, blaming_world, finite
+from dice.design.space import Design
 from dice.design.worlds.agents import Values, View, WorldAgent
 from dice.design.worlds.world import State, World, plain_copy
-from dice.errors import ServerError, UserError, first_line, suggest
+from dice.errors import UserError, suggest
 
 
 def new_state(world: World, rng: np.random.Generator, cast: np.random.Generator, number: int = 0) -> State:
@@ -52,8 +50,8 @@ class WorldRound:
         chosen = agent.rule(self.view(agent), self.rng)
         try:
             return {name: action.read(chosen[name])[0] for name, action in agent.actions.items()}
-        except (KeyError, TypeError, ValueError):
-            raise UserError(
+        except (KeyError, TypeError, ValueError) as error:
+            raise (DesignError if isinstance(error, ValueError) else UserError)(
                 f"The rule of '{agent.name}' returned {repr(chosen)[:80]}. Return a valid value for each of: "
                 f"{', '.join(agent.actions)}."
             ) from None
@@ -88,17 +86,3 @@ class WorldRound:
             hint = suggest(name, [*actions, *variables])
             raise UserError(f"'{sender}' sends '{name}', which is neither its action nor a variable. {hint}")
         return plain_copy(variables[name])  # the world may go on to change it in place
-
-
-@contextmanager
-def blaming_world(design: Design | None = None) -> Iterator[None]:
-    try:
-        yield
-    except (UserError, ServerError):
-        raise
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        where = f" at {show(design)}" if design else ""
-        raise UserError(
-            f"The world raised {first_line(error)}{where} ({place.filename}, line {place.lineno})."
-        ) from error

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dice.design.failures import DesignError
 from dice.design.space import Category, Design, Entry, Parameter, Space
 from dice.design.worlds.world import State, World
 from dice.engine.connect import connect
@@ -156,7 +157,7 @@ class TeamWorld(World):
         episodes = roll_out(team, self._task_at(design), rows, [1] * count, seeds, team.sampling_at(None))
         rewards = [episode.reward for episode in episodes]
         if np.isnan(rewards).all():
-            raise UserError(f"The reward was None for all {count} prompts of a round. Raise prompts_per_round.")
+            raise DesignError(f"The reward was None for all {count} prompts of a round. Raise prompts_per_round.")
         steps = [step for episode in episodes for step in episode.steps]
         queries = len({id(made) for step in steps for made in step.completions})  # equal prompts share a message
         usage = Usage.of(steps)

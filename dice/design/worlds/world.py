@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dice.data.template import fields_of
+from dice.design.failures import DesignError
 from dice.design.space import Design
 from dice.design.worlds.agents import Values, WorldAgent
 from dice.errors import UserError, suggest
@@ -92,7 +93,7 @@ class World:
         """Change the variables after all have acted."""
 
     def objective(self, state: State, design: Design) -> float:
-        """The value of the round just played. It must not change the state."""
+        """The value of the round just played. It must not change the state. NaN says that the design failed."""
         raise NotImplementedError("a world needs the method `objective`")
 
     def constrain(self, design: Design) -> Design:
@@ -151,6 +152,6 @@ def plain_copy(value: Any) -> Any:
         return value
     else:
         fault = f"a {type(value).__name__}"
-    raise UserError(
+    raise (DesignError if isinstance(value, float) else UserError)(
         f"A world's state or observation holds {fault}. Use finite numbers, text, lists, and dicts with text keys."
     )
