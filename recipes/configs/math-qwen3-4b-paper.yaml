@@ -22,5 +22,6 @@ prompts_per_step: 16
 num_generations: 8
 preset: paper
 gradient_checkpointing: true
-generation_batch_tokens: 262144
+vllm: true  # on the trainer's own GPUs, asleep during each update
+generation_batch_tokens: 262144  # without vLLM
 save_steps: 20

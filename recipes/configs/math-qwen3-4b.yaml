@@ -1,4 +1,4 @@
-# The paper's scale: three Qwen3-4B executors on MATH. It needs GPUs and the `math` extra.
+# The paper's scale: three Qwen3-4B executors on MATH. It needs GPUs, vLLM and the `math` extra.
 # `dice check math-qwen3-4b --processes 4` prints the memory that each GPU needs.
 model: Qwen/Qwen3-4B
 
@@ -19,5 +19,6 @@ prompts_per_step: 16
 num_generations: 8
 learning_rate: 1e-5
 gradient_checkpointing: true
-generation_batch_tokens: 262144
+vllm: true  # on the trainer's own GPUs, asleep during each update
+generation_batch_tokens: 262144  # without vLLM
 save_steps: 20

@@ -28,5 +28,6 @@ target_gap: 0.1
 prompts_per_step: 16
 num_generations: 8
 gradient_checkpointing: true
-generation_batch_tokens: 262144
+vllm: true  # on the trainer's own GPUs, asleep during each update. DICE-PC samples for itself
+generation_batch_tokens: 262144  # without vLLM
 save_steps: 20

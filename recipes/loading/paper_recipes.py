@@ -12,7 +12,8 @@ from dice.runs.keys import default_folder
 logger = logging.getLogger(__name__)
 
 # The keys that earlier releases gave other values. A run that is resumed keeps its own.
-_REVISED = {
+_REVISED: dict[Path, tuple[str, ...]] = {
+    BUNDLED / "math-qwen3-4b.yaml": (),
     BUNDLED / "paper-reasoning.yaml": ("preset", "controls", "paid_by", "target_gap", "stop_metric"),
     BUNDLED / "math-qwen3-4b-paper.yaml": ("model", "paid_by", "target_gap", "stop_metric"),
 }
@@ -34,6 +35,8 @@ def fit_paper_recipe(
             written.pop(key, None)
         elif not (key == "model" and isinstance(stored[key], dict)):  # a run's folder must not choose a server
             written[key] = stored[key]
+    if stored and stored.get("vllm") is None:  # the run began without it, so it may not be installed
+        written.pop("vllm", None)
     fitted = {key: value for key, value in written.items() if key in known}
     apply_overrides(fitted, overrides)
     if fitted.get("method") == "dice-pc" and fitted.get("preset") == "paper":

@@ -34,6 +34,20 @@ def test_memory_is_estimated_with_no_download(recipe, capsys, monkeypatch):
     assert plain["backward pass"] > 5 * memory["backward pass"]
 
 
+def test_vllm_is_counted_and_its_installation_explained(capsys, monkeypatch):
+    monkeypatch.setattr("dice.trainers.runtime.trial.serve_command", lambda python: None)
+    gib, token = 2**30, 2 * 36 * 8 * 128 * 2  # a token's keys and values, in bf16
+    awake = (4.02e9 * 2 + 16 * (512 + 256 + 2048) * token) / gib + 2
+    beside = check(capsys, "math-qwen3-4b", "--processes", "4", "max_message_length=256")
+    memory = beside["memory_gb"]
+    assert beside["valid"] and "pip install vllm" in describe(beside) and not memory["sampling"]
+    assert memory["vLLM, awake, at least"] == pytest.approx(awake, rel=0.01) and memory["total"] > 7.5 + 2 + awake
+    apart = check(capsys, "math-qwen3-4b", "--processes", "3", "max_message_length=256", "vllm.devices=[3]")
+    assert apart["vllm"]["memory_gb"] == pytest.approx(awake + 2, rel=0.01) and "vllm.devices" in describe(apart)
+    assert not apart["memory_gb"]["vLLM, asleep"]
+    assert check(capsys, "math-qwen3-4b", "method=dice-pc")["vllm"] is None
+
+
 @pytest.mark.parametrize("recipe", PAPER_SCALE)
 def test_the_paper_scale_recipes_run_with_a_tiny_model(recipe, capsys):
     tiny.model("qwen3").save_pretrained("tiny")
