@@ -122,12 +122,14 @@ class MaskedView:
     prompt: list[int] = field(default_factory=list)
     completion: list[int] = field(default_factory=list)
     mask: list[int] = field(default_factory=list)
+    logprobs: list[float] = field(default_factory=list)  # vLLM's, and 0 where it gave none
 
     @property
     def tokens(self) -> list[int]:
         return self.prompt + self.completion
 
-    def extend(self, tokens: Sequence[int], is_written: bool) -> None:
+    def extend(self, tokens: Sequence[int], is_written: bool, logprobs: Sequence[float] = ()) -> None:
+        self.logprobs += logprobs or [0.0] * len(tokens)
         self.completion += tokens
         self.mask += [int(is_written)] * len(tokens)
 
@@ -157,14 +159,14 @@ class TRLPlayer(Player):
             samples[prompt] += 1
 
         for name in self.workload.speakers:
-            self._take_turn(name, list(rollouts.values()), trainer.model)
+            self._take_turn(name, list(rollouts.values()), trainer)
 
         self.views = [rollout.views[name] for name, rollout in asked]
         return {
             "prompt_ids": [view.prompt for view in self.views],
             "completion_ids": [view.completion for view in self.views],
             "env_mask": [view.mask for view in self.views],
-            "logprobs": None,
+            "logprobs": [view.logprobs for view in self.views] if trainer.use_vllm else None,
             "last_reply": [rollout.replies[-1] for _, rollout in asked],
         }
 
@@ -175,20 +177,26 @@ class TRLPlayer(Player):
     def distinct(self) -> int:
         return tree_size(view.tokens for view in self.views)
 
-    def _take_turn(self, name: str, rollouts: Sequence[Rollout], model: Any) -> None:
+    def _take_turn(self, name: str, rollouts: Sequence[Rollout], trainer: Any) -> None:
         for rollout in rollouts:
             self._tell(name, rollout)
-        sequences = {"input_ids": [rollout.views[name].tokens for rollout in rollouts]}
-        batch = self.tokenizer.pad(sequences, padding_side="left", return_tensors="pt").to(model.device)
-        output = model.generate(**batch, max_new_tokens=self.reply_tokens, do_sample=True, top_k=0, use_cache=True)
-
-        end = self.tokenizer.eos_token_id
-        for rollout, reply in zip(rollouts, output[:, batch["input_ids"].shape[1] :].tolist(), strict=True):
-            if end in reply:  # the rest is padding
-                reply = reply[: reply.index(end) + 1]
-            rollout.views[name].extend(reply, is_written=True)
+        prompts = [rollout.views[name].tokens for rollout in rollouts]
+        if trainer.use_vllm:
+            _, replies, logprobs, *_ = trainer.vllm_generation.generate(prompts, None, num_generations=1)
+        else:
+            replies, logprobs = self._generate(prompts, trainer.model), [[] for _ in prompts]
+        for rollout, reply, ranked in zip(rollouts, replies, logprobs, strict=True):
+            rollout.views[name].extend(reply, is_written=True, logprobs=[each[0] for each in ranked])
             rollout.replies.append(self.tokenizer.decode(reply, skip_special_tokens=True))
             self.written += len(reply)
+
+    def _generate(self, prompts: list[list[int]], model: Any) -> list[list[int]]:
+        batch = self.tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt").to(
+            model.device
+        )
+        output = model.generate(**batch, max_new_tokens=self.reply_tokens, do_sample=True, top_k=0, use_cache=True)
+        end, replies = self.tokenizer.eos_token_id, output[:, batch["input_ids"].shape[1] :].tolist()
+        return [reply[: reply.index(end) + 1] if end in reply else reply for reply in replies]  # less the padding
 
     def _tell(self, name: str, rollout: Rollout) -> None:
         """Add what the agent hears to its view. Earlier tokens stay as they were sampled."""

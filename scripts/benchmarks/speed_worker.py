@@ -20,6 +20,7 @@ from conversations import QUESTIONS_NEEDED, WORKLOADS, DicePlayer, Player, TRLPl
 
 CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 GSM8K = "openai/gsm8k:main:train"
+_GAP = "server/logprob_gap"
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,16 @@ class Job:
     seed: int = 0
     on_defaults: bool = False  # else both sides run a reference pass and make one update, and ours fits critics
     settings: dict[str, Any] = field(default_factory=dict)  # for the side's own config
+    python: str = sys.executable  # TRL's side needs no DICE if `data` is a .jsonl file
 
     def run(self) -> dict[str, Any]:
         """Start a fresh process for this job, so that no memory or warm cache carries over."""
-        done = subprocess.run([sys.executable, __file__, json.dumps(asdict(self))], capture_output=True, text=True)
+        done = subprocess.run([self.python, __file__, json.dumps(asdict(self))], capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"{self} failed:\n{done.stderr[-2000:]}")
-        return json.loads(done.stdout)
+        return json.loads(
+            [line for line in done.stdout.splitlines() if line.startswith('{"')][-1]
+        )  # vLLM logs here
 
 
 Task = tuple[list[dict[str, str]], Callable[..., list[float]]]
@@ -84,13 +88,19 @@ def copy_the_word(job: Job, tokenizer: Any) -> Task:
     return rows, reward
 
 
-def word_problems(job: Job, tokenizer: Any) -> Task:
-    """The first questions of GSM8K as chats. An answer is right if its last number is."""
+def questions_of(job: Job, columns: list[str]) -> Any:
+    if job.data.endswith(".jsonl"):
+        return [json.loads(line) for line in Path(job.data).read_text(encoding="utf-8").splitlines()]
     from dice.data.reading import read_rows
 
+    return read_rows(job.data, columns)
+
+
+def word_problems(job: Job, tokenizer: Any) -> Task:
+    """The first questions of GSM8K as chats. An answer is right if its last number is."""
     rows = [
         {"prompt": [{"role": "user", "content": row["question"]}], "answer": row["answer"].split()[-1]}
-        for row in read_rows(job.data, ["question", "answer"])[: job.prompts * job.steps]
+        for row in questions_of(job, ["question", "answer"])[: job.prompts * job.steps]
     ]
 
     def reward(completions: list[Any], answer: list[str], **_: Any) -> list[float]:
@@ -179,6 +189,8 @@ def trl_config(job: Job, shared: dict[str, Any], samples: int, least: int = 0) -
     config = {**shared, **theirs, **job.settings}
     config["per_device_train_batch_size"] = min(config["per_device_train_batch_size"], samples)
     config["gradient_accumulation_steps"] = samples // config["per_device_train_batch_size"]
+    if config.get("use_vllm"):
+        config["generation_kwargs"] = {"min_tokens": least}
     if config.get("use_transformers_continuous_batching") and least:  # it ignores a minimum length
         config["generation_kwargs"] = {"eos_token_id": -1}
     return GRPOConfig(**config)
@@ -192,9 +204,7 @@ def make_conversation_trainer(job: Job, folder: str, figures: dict[str, Any]) ->
     from datasets import Dataset
     from transformers import AutoTokenizer
 
-    from dice.data.reading import read_rows
-
-    texts = [row["question"] for row in read_rows(job.data, ["question"])[:QUESTIONS_NEEDED]]
+    texts = [row["question"] for row in questions_of(job, ["question"])[:QUESTIONS_NEEDED]]
     if len(texts) < QUESTIONS_NEEDED:
         raise ValueError(f"The case {job.task} needs {QUESTIONS_NEEDED} questions, and --data has {len(texts)}.")
     questions, warm_ups = texts[10 : 10 + job.prompts], texts[10 + job.prompts : 10 + 2 * job.prompts]
@@ -295,6 +305,7 @@ def train(job: Job) -> dict[str, Any]:
         trainer = make(job, folder, figures)
         trainer.add_callback(Clock())
         trainer.train()
+    figures["logprob_gaps"] = [row[_GAP] for row in trainer.state.log_history if _GAP in row]
     peak = torch.cuda.max_memory_allocated() if job.device == "cuda" else peak_resident_bytes()
     return {**figures, "peak_gb": peak / 2**30}
 
