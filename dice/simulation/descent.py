@@ -1,5 +1,6 @@
-"""Projected descent over rising resolutions: Algorithms 1 and 2 of the thesis."""
+"""Projected descent over rising resolutions: Algorithms 1 and 2 of the thesis, and that of its appendix 3.D."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from dice.errors import UserError
 from dice.options import Count, Positive, takes_settings
 from dice.simulation.gradients import Gradients, GradientSettings, Objective
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(kw_only=True)
 class DescentSettings(GradientSettings):
@@ -19,7 +22,7 @@ class DescentSettings(GradientSettings):
     max_steps: Count | None = None
     """The most steps. Give this, `budget`, or both."""
     budget: Positive | None = None
-    """No step is taken that would pass this cost. One simulation costs its resolution."""
+    """No step is taken that would pass this cost. One simulation or backward pass costs its resolution."""
 
 
 class Iterate(NamedTuple):
@@ -38,7 +41,8 @@ def descend(
 
     Args:
         objective: `objective(points, resolution, seed)` turns points `[2, n, d]` into costs `[2, n]`. The two
-            points of a column must meet the same noise.
+            points of a column must meet the same noise. For a pathwise gradient, it turns a torch tensor
+            `[1, n, d]` into one of `[1, n]`, in which each cost depends on its own point alone.
         start: The first point, `[d]`.
         project: Maps a point back to the feasible set.
 
@@ -53,7 +57,7 @@ def descend(
         raise UserError(f"The start must be a list of finite numbers, not {repr(start)[:80]}.")
 
     gradients, path = Gradients(objective, given), [Iterate(point, 0)]
-    cost = sum(level.cost for level in gradients.pilot_levels)
+    cost, has_slope = sum(level.cost for level in gradients.pilot_levels), False
     while len(path) - 1 != given.max_steps:
         step = len(path)
         cost += sum(level.cost for level in gradients.levels(step))
@@ -63,8 +67,12 @@ def descend(
             break
         if step == 1:
             gradients.run_pilot(point)
-        point = project(point - given.step_size / step * gradients.estimate(point, step)[0])
+        gradient = gradients.estimate(point, step)[0]
+        has_slope |= bool(gradient.any())
+        point = project(point - given.step_size / step * gradient)
         path.append(Iterate(point, cost))
+    if given.gradient == "pathwise" and not has_slope:
+        logger.warning("Every pathwise gradient was 0. If the costs move in jumps, use gradient='difference'.")
     return path
 
 

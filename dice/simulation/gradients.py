@@ -1,9 +1,10 @@
-"""Finite-difference gradients from a simulation whose resolution rises with the step (chapter 3 of the thesis)."""
+"""Gradients from a simulation whose resolution rises with the step (chapter 3 of the thesis)."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,8 @@ from dice.options import Count, Natural, Options, Positive
 from dice.seeds import derive_seed
 
 # (points [2, n, d], resolution, seed) -> costs [2, n]. The two points of a column share their noise.
-Objective = Callable[[np.ndarray, int, int], ArrayLike]
+# For a pathwise gradient the points are a tensor [1, n, d], and so the costs are [1, n].
+Objective = Callable[[Any, int, int], ArrayLike]
 
 
 @dataclass(kw_only=True)
@@ -21,6 +23,9 @@ class GradientSettings(Options):
     method: Literal["rising", "multilevel"] = "rising"
     """With `rising`, the resolution at step t is t times the first. `multilevel` doubles it whenever t passes a
     power of two, and adds up corrections between the levels."""
+    gradient: Literal["difference", "pathwise"] = "difference"
+    """`difference` compares two nearby points. `pathwise` differentiates a simulation that is written in torch
+    and continuous in the point, and its noise does not grow with the dimension as that of a difference does."""
     resolution: Count = 1
     """The resolution of the first step."""
     samples: Count = 1
@@ -35,6 +40,11 @@ class GradientSettings(Options):
     seed: Natural = 0
     """The seed of the directions and of the simulation's noise."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gradient == "pathwise" and self.radius != GradientSettings.radius:
+            raise UserError("A pathwise gradient has no use for 'radius'. Leave it out.")
+
 
 class Level(NamedTuple):
     resolution: int
@@ -47,7 +57,7 @@ class Level(NamedTuple):
 
 
 class Gradients:
-    """Steps count from 1. One simulation costs its resolution."""
+    """Steps count from 1. One simulation costs its resolution, and so does a backward pass."""
 
     def __init__(self, objective: Objective, settings: GradientSettings):
         self.objective, self.settings = objective, settings
@@ -82,22 +92,45 @@ class Gradients:
         return np.sum([each.mean(0) for each in gradients], axis=0), float(sum(each.mean() for each in values))
 
     def sample(self, point: np.ndarray, level: Level, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Eq. 3.5, as [samples, d], and the costs at `point`."""
+        """Gradients as [samples, d], and the costs at `point`."""
         place = self.settings.seed, step, level.resolution
-        radius = self.settings.radius / math.sqrt(max(step, 1))
-        directions = np.random.default_rng(derive_seed(*place)).normal(size=(level.samples, len(point)))
-        directions *= math.sqrt(len(point)) / np.linalg.norm(directions, axis=1, keepdims=True)
-        points = np.stack([np.broadcast_to(point, directions.shape), point + radius * directions])
-        costs = self._simulate(points, level.resolution, derive_seed(*place, "noise"))
+        points, noise = np.tile(point, (1, level.samples, 1)), derive_seed(*place, "noise")
+        if self.settings.gradient == "pathwise":
+            estimator = partial(self._pathwise, points, noise)
+        else:
+            directions = np.random.default_rng(derive_seed(*place)).normal(size=points.shape[1:])
+            directions *= math.sqrt(len(point)) / np.linalg.norm(directions, axis=1, keepdims=True)
+            radius = self.settings.radius / math.sqrt(max(step, 1))
+            estimator = partial(self._difference, points[0], directions, radius, noise)
+        gradients, costs = estimator(level.resolution)
         if level.is_correction:
-            costs = costs - self._simulate(points, level.resolution // 2, derive_seed(*place, "noise"))
+            coarse_gradients, coarse_costs = estimator(level.resolution // 2)
+            return gradients - coarse_gradients, costs - coarse_costs
+        return gradients, costs
+
+    def _difference(
+        self, points: np.ndarray, directions: np.ndarray, radius: float, seed: int, resolution: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Eq. 3.5."""
+        pairs = np.stack([points, points + radius * directions])
+        costs = _checked(self.objective(pairs, resolution, seed), pairs, resolution)
         return (costs[1] - costs[0])[:, None] * directions / radius, costs[0]
 
-    def _simulate(self, points: np.ndarray, resolution: int, seed: int) -> np.ndarray:
-        costs = np.asarray(self.objective(points, resolution, seed), dtype=float)
-        if costs.shape != points.shape[:2]:
-            raise UserError(f"The objective must return an array of shape {points.shape[:2]}, not {costs.shape}.")
-        if not np.isfinite(costs).all():
-            where = points[~np.isfinite(costs)][0].tolist()
-            raise UserError(f"The objective is not finite at {where}, resolution {resolution}.")
-        return costs
+    def _pathwise(self, points: np.ndarray, seed: int, resolution: int) -> tuple[np.ndarray, np.ndarray]:
+        from dice.simulation.pathwise import differentiate  # late, because it imports torch
+
+        costs, gradients = differentiate(self.objective, points, resolution, seed)
+        _checked(costs, points, resolution)
+        if not np.isfinite(gradients).all():
+            raise UserError(f"The gradient is not finite at {points[0, 0].tolist()}, resolution {resolution}.")
+        return gradients[0], costs[0]
+
+
+def _checked(returned: ArrayLike, points: np.ndarray, resolution: int) -> np.ndarray:
+    costs = np.asarray(returned, dtype=float)
+    if costs.shape != points.shape[:2]:
+        raise UserError(f"The objective must return an array of shape {points.shape[:2]}, not {costs.shape}.")
+    if not np.isfinite(costs).all():
+        where = points[~np.isfinite(costs)][0].tolist()
+        raise UserError(f"The objective is not finite at {where}, resolution {resolution}.")
+    return costs
