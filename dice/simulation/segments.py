@@ -81,7 +81,10 @@ def estimate_chain(
     runs = 2 + top_up(np.full(shares.shape, 2), shares, given.runs - 2 * shares.size)
     counts = _count_ends(simulate, index, runs, given.length, derive_seed(given.seed, 1))
     if given.allocation == "two-stage":
-        more = top_up(runs, mean_and_weights(counts, initial, values)[1], given.runs)
+        # A cell whose few runs all ended alike would look certain and get no more, which biases the estimate and
+        # hides its error. So each counts one more run, spread as its state's runs are over all segments.
+        pooled = counts.sum(0) / counts.sum((0, 2))[:, None]
+        more = top_up(runs, mean_and_weights(counts + pooled, initial, values)[1], given.runs)
         counts += _count_ends(simulate, index, more, given.length, derive_seed(given.seed, 2))
     mean, weights = mean_and_weights(counts, initial, values)
     return ChainEstimate(mean, float(np.sqrt((weights**2 / (counts.sum(2) - 1)).sum())))

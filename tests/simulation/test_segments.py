@@ -26,6 +26,19 @@ def test_estimates_and_their_errors_match_the_exact_limits():
     assert found["two-stage"]["n_times_reported_variance"] < found["uniform"]["n_times_reported_variance"] / 3
 
 
+def test_a_first_stage_that_sees_no_change_does_not_bias_the_second():
+    found = thesis.queue_errors("two-stage", 21_000, 8, thesis.stable_queue)  # most runs stay at an empty queue
+    assert abs(found["bias"]) < 0.02 and found["coverage"] >= 0.75
+
+
+def test_recency_wins_on_a_queue_that_forgets():
+    uniform, recency = (
+        thesis.queue_errors(name, 21_000, 2, thesis.stable_queue) for name in ("uniform", "recency")
+    )
+    assert recency["n_times_reported_variance"] < uniform["n_times_reported_variance"] / 4
+    assert abs(recency["first_mean"] - thesis.stable_queue.exact()) < 3 * recency["first_standard_error"]
+
+
 @pytest.mark.parametrize(("allocation", "batches"), [("uniform", [4]), ("recency", [4]), ("two-stage", [2, 2])])
 def test_each_stage_is_one_batch_of_all_runs(allocation, batches):
     calls = []
