@@ -1,6 +1,7 @@
 """Compare the design searches at budgets of 300, 500 and 3,000 queries, with rule-based agents.
 
     python scripts/benchmarks/design.py [--methods surrogate held] [--keep runs.jsonl] [--json]
+    python scripts/benchmarks/design.py --guidance
 
 Every method's answers are valued without noise of their own: exactly in the contest, and by a long vectorised run
 in the supply chain. The rivals need the `bayes` extra and Optuna, and the LLM baselines need `--model`.
@@ -8,15 +9,18 @@ in the supply chain. The rivals need the `bayes` extra and Optuna, and the LLM b
 
 import argparse
 import json
+import logging
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 from dice.design import Contest, Parameter, SupplyChain, World, optimize
 from dice.design.ledger import Ledger
+from dice.design.methods import perturbation
 from dice.design.methods.search import Search
 from dice.design.settings import SearchSettings
 from dice.design.space import Design, Space
@@ -107,6 +111,43 @@ def true_values(world: World, designs: list[Design]) -> np.ndarray:
         return np.array([world.rational_effort(design) for design in designs])
     distinct, places = np.unique([[d["tax"], d["subsidy"]] for d in designs], axis=0, return_inverse=True)
     return supply_chain_costs(distinct)[places.ravel()]
+
+
+def guidance(seeds: range, common_noise: bool) -> dict[str, Any]:
+    """Figure 7: the paper's OTL on the supply chain, with and without guided perturbation, and why they differ."""
+    ticks = np.linspace(0, 1, 21)
+    grid = np.stack(np.meshgrid(ticks, ticks, indexing="ij"), axis=-1).reshape(-1, 2)
+    slopes = np.stack(np.gradient(supply_chain_costs(grid * [1, 5]).reshape(21, 21)), axis=-1)
+    papers_guide, cosines = perturbation._guide, []
+
+    def true_guide(search: Search, states: Any, point: np.ndarray) -> np.ndarray:
+        return slopes[tuple(np.rint(20 * point).astype(int))]
+
+    def watched_guide(search: Search, states: Any, point: np.ndarray) -> np.ndarray | None:
+        guide, true = papers_guide(search, states, point), true_guide(search, states, point)
+        if guide is not None and states[0].round <= 30:  # guidance has faded by then
+            cosines.append(abs(guide @ true) / np.linalg.norm(guide) / np.linalg.norm(true))
+        return guide
+
+    # Eq. 12 as printed lacks the factor d of eq. 6, which here halves the step.
+    variants = {
+        "plain": (False, 0.02, watched_guide),
+        "guided": (True, 0.02, watched_guide),
+        "guided by the true gradient": (True, 0.02, true_guide),
+        "guided, half the step": (True, 0.01, watched_guide),
+        "plain, half the step": (False, 0.01, watched_guide),
+    }
+    settings = {"method": "otl", "schedule": "paper", "common_noise": common_noise, "budget": 2000, **UNSCORED}
+    table: dict[str, Any] = {}
+    for name, (guided, step_size, guide) in variants.items():
+        with patch.object(perturbation, "_guide", guide):
+            runs = [optimize(SupplyChain(), guided=guided, step_size=step_size, seed=s, **settings) for s in seeds]
+        designs = [row["design"] for run in runs for row in run["history"][4::5]]  # every 45 queries
+        costs = true_values(SupplyChain(), designs).reshape(len(seeds), -1)
+        rises = np.maximum(np.diff(costs), 0).sum(1)
+        measures = {"cost at 500": costs[:, 10], "cost at 2,000": costs[:, -1], "rebounds": rises}
+        table[name] = {measure: mean_interval(values)._asdict() for measure, values in measures.items()}
+    return {**table, "mean |cosine| of the guide with the true gradient": float(np.mean(cosines))}
 
 
 def optuna_history(world: World, sampler: str, horizon: int, budget: int, seed: int) -> list[dict[str, Any]]:
@@ -205,9 +246,15 @@ def main() -> None:
     parser.add_argument("--model", help="proposes designs for the LLM baselines, which are left out without it")
     parser.add_argument("--keep", type=Path, metavar="FILE", help="log each run's answer here, and reuse them")
     parser.add_argument("--no-chain", action="store_true", help="leave out the chain with memory")
+    parser.add_argument("--guidance", action="store_true", help="study guided perturbation instead")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
+    logging.disable(logging.WARNING)  # of an evaluation that is kept short, because it is not used
     seeds = range(options.first_seed, options.first_seed + options.seeds)
+    if options.guidance:
+        studies = {"common noise": guidance(seeds, True), "independent noise": guidance(seeds, False)}
+        print(json.dumps(studies, indent=None if options.json else 2))
+        return
 
     methods = OURS | RIVALS | (llm_methods(options.model) if options.model else {})
     methods = {name: settings for name, settings in methods.items() if name.startswith(tuple(options.methods))}

@@ -51,13 +51,13 @@ def test_a_flat_function_leaves_the_start():
 @pytest.mark.parametrize("guide", [None, np.array([0.0, 0.0, 2.0]), np.zeros(3), np.array([np.inf, 0, 0])])
 def test_the_mean_estimate_is_d_times_the_covariance_times_the_gradient(schedule, guide):
     slope, space, estimates = np.array([1.0, 2, 3]), Space(dict.fromkeys("abc", (0, 1))), []
-    for seed in range(1000):
+    for seed in range(2000):
         descent = Descent(space, space.start, StepSettings(schedule=schedule), seed)
         descent.move = estimates.append
         descent.learn([slope @ point for point in descent.perturb(guide)])
     is_guided = guide is not None and guide[2] > 0
     expected = slope * ([0.5, 0.5, 2] if is_guided else 1)  # 3 · (I / 6 + φφᵀ / 2), by eq. 11
-    assert np.mean(estimates, axis=0) == pytest.approx(expected, abs=0.4)
+    assert np.mean(estimates, axis=0) == pytest.approx(expected, abs=0.35)
 
 
 def test_the_papers_schedule_by_hand():
