@@ -23,8 +23,9 @@ from dice.serving.answering import Answerer, team_answer
 from dice.serving.columns import ColumnWatch
 from dice.serving.settings import ServingSettings
 from dice.tasks.programs import Command, Program, ProgramLike, load_program
-from dice.team.calls import agent_for, make_call
+from dice.team.calls import make_call
 from dice.team.episode import Usage
+from dice.team.matching import agent_for
 from dice.team.tasks.program_process import processes_that_fit
 from dice.team.tasks.program_run import ProgramRun
 from dice.team.team import Team

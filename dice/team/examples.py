@@ -23,7 +23,7 @@ from dice.errors import UserError
 from dice.runs.folder import RunFolder
 from dice.runs.identity import digest
 from dice.runs.storage import check_version
-from dice.team.calls import agent_for
+from dice.team.matching import agent_for
 from dice.team.prompts import with_other_role
 from dice.team.settings import Agent, Match
 

@@ -11,6 +11,6 @@ data:
   train: ../data/flights_train.csv
   eval: ../data/flights_eval.csv
 
-max_steps: 30
+max_steps: 38  # one pass over the rows
 prompts_per_step: 4
 learning_rate: 2e-3

@@ -9,7 +9,7 @@ import pytest
 
 from dice import Team, UserError
 from dice.recipes.cli import main
-from dice.team.calls import agent_for
+from dice.team.matching import agent_for
 from dice.team.settings import TeamSettings
 from tests import programs, training
 from tests.programs import AGENTS, say, user

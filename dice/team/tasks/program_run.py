@@ -24,8 +24,9 @@ from dice.errors import UserError, first_line
 from dice.seeds import derive_seed
 from dice.tasks.event_loop import start
 from dice.tasks.programs import Command, Program
-from dice.team.calls import agent_for, make_call
+from dice.team.calls import make_call
 from dice.team.episode import Call
+from dice.team.matching import agent_for
 from dice.team.prompts import AgentContext
 from dice.team.roster import Roster
 from dice.team.settings import Agent, TeamSampling
