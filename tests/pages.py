@@ -16,6 +16,12 @@ def quoted(*pages):
     }
 
 
+def explained(*things):
+    """The names that these docstrings quote, or give an entry of their own."""
+    text = "\n".join(thing.__doc__ for thing in things)
+    return {*re.findall(r"`([^`\n]+)`", text), *re.findall(r"^ +(\w+): ", text, re.MULTILINE)}
+
+
 def anchors(path):
     """What may follow the # in a link to this page. The empty text is its top."""
     titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)

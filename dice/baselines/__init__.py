@@ -1,4 +1,4 @@
-"""The prompting methods that a trained team is measured against (docs/guides/evaluation.md#baselines)."""
+"""The prompting methods that a trained team is measured against (docs/reference/policies.md#baselines)."""
 
 from dice.baselines.base import Baseline
 from dice.baselines.react import ReAct

@@ -52,7 +52,8 @@ class ZeroShot(SoloBaseline):
 @dataclass(kw_only=True)
 class FewShot(ZeroShot):
     examples: Texts = field(default_factory=list)
-    """The worked examples to show. With none, they are drawn from the training data."""
+    """The worked examples to show. With none, they are rows of `data.train` that are not evaluated, each shown
+    with its `solution` or `answer`."""
     num_shots: Count = 4
     """The number of examples to draw."""
 

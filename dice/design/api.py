@@ -53,7 +53,24 @@ def optimize(
         overwrite: Whether to replace a run that is already there.
 
     Returns:
-        What result.json holds, with the rows of metrics.jsonl as `history`.
+        What result.json holds, with the rows of metrics.jsonl as `history`. Its 95% intervals cover the noise of
+        the rounds, for the attributes that the seed drew. They do not cover the spread between searches.
+
+    The result has:
+        design: The answer. Its objective is `value`, which has a `mean` and an interval from `low` to `high`.
+        start: The same for the starting design. If that failed, it has a `failure` and no value.
+        difference: The answer's objective minus the start's, paired by seed. This is the interval to judge by.
+        means: The mean of every action and numeric variable. The report plots a variable such as
+            `effort_by_ability: {"1.25": 80}` as a curve.
+        finalists: The answer, those of the other `starts`, the last point of the search, and the starting design.
+        rejected: The scores of finalists that failed or lost. `failed_trials` counts the trials that failed.
+        queries: The queries of the `pilot`, the `search` and the `evaluation`, and their `total`.
+        usage: The numbers of `retries`, `failures`, `clipped` actions, `prompt_tokens` and `completion_tokens`.
+        steps: The number of steps. The last had `rounds` rounds. `kind`, `method`, `maximize` and `parameters` say
+            what was run.
+        history: For each `step`, the number of its `start`, the `queries` so far, its `rounds`, its mean
+            `objective`, the `design` at which the search stands, and the `answer` that it would give. The default
+            method adds its `trials`.
     """
     study = Optimization(world, SearchSettings(**settings), model, optimizer_model)
     return _run(study, output_dir, resume, overwrite)
@@ -77,6 +94,10 @@ def evaluate(
         output_dir: The run's folder. With `None`, nothing is written.
         resume: Whether to go on from the journal in `output_dir`.
         overwrite: Whether to replace a run that is already there.
+
+    Returns:
+        A record whose `designs` each have a `design`, a `value`, `means`, and a paired `difference` from the first.
+        All meet the same seeds, and one that fails stops the run.
     """
     return _run(Evaluation(world, EvaluationSettings(**settings), model), output_dir, resume, overwrite)
 

@@ -17,6 +17,8 @@ from dice.options import takes_settings
 class Optimizer:
     """Evaluate the designs from `ask`, with the same random seed if you can, and `tell` their values.
 
+    After a crash, make a new one with the same seed, and tell it the values that you logged.
+
     Args:
         parameters: By name: `[low, high]`, a `Parameter`, a `Category`, the keys of either, or a fixed number.
         maximize: Whether higher values are better.

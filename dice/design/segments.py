@@ -25,6 +25,9 @@ def world_segments(
 ) -> Segments:
     """Make the function that `estimate_chain` takes from a world. All segments of a stage play as one batch.
 
+    Whatever else agents would remember, their last action included, is lost at the start of a segment. The estimate
+    is then biased without warning, so compare it with a few whole paths from `evaluate` before you trust it.
+
     Args:
         world: The world. Each segment is a new chain of it, in which only `variable` and the round are set.
         variable: The world's variable that is the chain's state.

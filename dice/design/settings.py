@@ -41,7 +41,8 @@ class DesignSettings(ActingSettings):
     """What a search and an evaluation share."""
 
     parameters: dict[str, Any] = field(default_factory=dict)
-    """Changes to the world's parameters, by name."""
+    """Changes to the world's parameters, as in `parameters.tax=[0,0.5]` or `parameters.tax.start=0.2`. A single
+    number fixes the parameter."""
     seed: Seed = 0
     """The seed of all noise, in the world, the model and the search."""
     eval_runs: Annotated[Width, Field(ge=2)] = 8
@@ -55,9 +56,9 @@ class EvaluationSettings(DesignSettings):
     """Which designs to score, without a search."""
 
     designs: list[dict[str, Value]] = field(default_factory=list)
-    """The designs. A parameter that is not named keeps its starting value."""
+    """Designs to score in place of a search. A parameter that is not named keeps its starting value."""
     sweep: dict[str, Annotated[list[Value], Field(min_length=1)]] = field(default_factory=dict)
-    """Values by parameter. Each design is scored at every combination of them."""
+    """Values by parameter. Each design is scored at every combination of them, up to 10,000 in all."""
 
 
 @dataclass(kw_only=True)
@@ -65,21 +66,29 @@ class SearchSettings(DesignSettings, StepSettings):
     """How to search."""
 
     method: Method = None  # type: ignore[assignment]
-    """By default `surrogate`, or `held` if a setting of the descent is changed."""
+    """The search method (docs/guides/tuning.md#methods). By default it is `surrogate`, or `held` if you change
+    `hold`, `radius`, `step_size`, `schedule`, `guided` or `residual`. A resumed run keeps its method unless you
+    name another."""
     budget: Count = 3000
-    """The queries for the search, a pilot's included. Scoring the result comes on top."""
+    """The number of queries for the search, including any pilot run and any proposing model. The final scoring is
+    not counted. Where a round's queries are not known beforehand, as with tools, the last step may pass it."""
     starts: Annotated[int, Field(ge=1, le=1000)] = 1
-    """The searches that share the budget, each from another point."""
+    """The number of searches that share the budget. One begins at the starting design, and the rest are spread over
+    the ranges."""
     replicas: Width = 1
-    """The chains that are averaged for each design."""
+    """The number of simulations that are averaged for each design. They widen the batch."""
     common_noise: bool = True
     """Whether designs that are compared meet the same seeds."""
     guided: bool = False
-    """Lean early directions towards the objective's own gradient, with the state held still."""
+    """Whether `held`, `otl` and `mtl` lean their early directions towards the objective's own gradient, with the
+    state held still."""
     hold: Count | None = None
-    """The rounds for which each design is held. By default the method chooses."""
+    """The rounds for which each design is tried from the present state. By default `surrogate` lengthens it as the
+    search goes on, `held` measures it in a pilot run, and `llm-designer` takes 1."""
     horizon: Count | None = None
-    """The rounds of each new trajectory. By default the method chooses."""
+    """The rounds for which each design is tried from the first state. By default it is 30 for `bayes` and the
+    `llm-solver` methods. It is 20 for `mtl` and starts at 4 for `rising` and `multilevel`, but these three take 1
+    in a world without memory."""
 
     def __post_init__(self) -> None:
         if self.method is None:

@@ -27,7 +27,8 @@ _MOST_FINALISTS = 8
 @dataclass(kw_only=True)
 class TeamRecipe(TaskKeys):
     parameters: dict[str, Any]
-    """The team's settings and the program's keywords to tune, each with its bounds or its choices."""
+    """The team's settings and the program's keywords to tune, each with its bounds or its choices
+    (docs/guides/tuning.md#tune-a-program-or-a-team)."""
     team: str | None = None
     """The folder or hub id of a saved team. Without it, a new team is made on `model`."""
     trust_servers: bool = False
@@ -35,9 +36,10 @@ class TeamRecipe(TaskKeys):
     reward_weights: list[float] | None = None
     """One weight per reward function. By default each is 1."""
     prompts_per_round: Count = 8
-    """The number of rows or episodes in a round."""
+    """The number of rows or episodes in a round. All designs of a step get the same ones, with the same seeds."""
     token_price: NonNegative | dict[str, NonNegative] = 0.0
-    """The reward that you would give up to save 1,000 tokens per prompt (docs/guides/design.md)."""
+    """The reward that you would give up to save 1,000 tokens per prompt, read and written. It is one number, or
+    a number for each model by name."""
 
 
 TEAM_KEYS = keys_of(TeamRecipe, TeamSettings)

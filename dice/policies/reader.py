@@ -40,7 +40,7 @@ class SharedKeys(Options):
     model: str | Server | None = None
     """A hub id, a folder or a server. A saved team has its own."""
     baseline: str | None = None
-    """A method of prompting, or a scripted player (docs/guides/evaluation.md#baselines)."""
+    """A method of prompting, or a scripted player (docs/reference/policies.md#baselines)."""
     team: str | None = None
     """A saved team or a checkpoint, by its folder or hub id."""
     system_prompt: str | None = None
@@ -54,9 +54,11 @@ class PolicyKeys(SharedKeys):
     """The keys of a policy that are neither team settings nor a baseline's."""
 
     name: str
-    """By default it is the baseline, the team's folder, the seats, the program, or else its place in the list."""
+    """The policy's name. By default it is the baseline, the team's folder, the seats, the program, or else its
+    place in the list."""
     seats: Texts = field(default_factory=list)
-    """The policies or baselines that play an environment together."""
+    """The policies or baselines that play an environment together, each with its own settings
+    (docs/reference/policies.md#cross-play). In a grid, a seat gets the named policy at the same point."""
     program: NamedProgram | None = None
     """Its own program, in place of the recipe's. With `null` it answers a row's prompt without one."""
     program_options: dict[str, Any] = field(default_factory=dict)

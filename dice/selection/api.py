@@ -60,14 +60,17 @@ class SelectRecipe(PolicyRecipe, SelectionSettings):
 
     judge: ModelJudgeSettings | Code = "reward"
     """Who says which of two answers is better: `reward`, a function of `first` and `second`, a language model as
-    `{model: ...}`, or a person at the `terminal` or the `browser`."""
+    `{model: ...}`, or a person at the `terminal` or the `browser` (docs/guides/selection.md#judges)."""
     reward_weights: list[Annotated[float, Field(allow_inf_nan=False)]] | None = None
     """One weight per reward function."""
     features: str | dict[str, list[float]] | None = None
-    """`grid`, an embedding model, or each policy's numbers. For the structured method it is `grid` by default."""
+    """Numbers that describe each policy, so that verdicts on one inform its neighbours. `grid`, the default of the
+    structured method, marks each value of each key. The name of an embedding model embeds the instructions and
+    marks the rest. You may also map each policy's name to numbers. Features can hide a policy that is better than
+    they predict, so use them to make a shortlist, and confirm that with the race."""
     improve: ImproveSettings | None = None
     """Let GEPA propose better system prompts for the one policy on `data.train`, and compare them with it. `true`
-    takes the defaults."""
+    takes the defaults (docs/guides/selection.md#improve-a-prompt)."""
     port: Annotated[int, Field(ge=0, le=65535)] = 0
     """The port of the judging page. By default it is any free one."""
 
@@ -102,6 +105,32 @@ def select(policies: Sequence[str | Mapping[str, Any]] = (), **keys: Any) -> Rec
 
     Returns:
         What `dice select --json` prints: `output_dir`, `is_saved`, `needs_trust`, and the contents of result.json.
+        `is_saved` is false if a team's folder cannot hold the winner, as with `seats`, a scripted player, or a
+        baseline of one model other than `direct`. `needs_trust` says that the winner calls a server.
+
+    Beside the fields of `Selection`, the result has:
+        summary: A sentence that states the outcome. `kind`, `method` and `rows` say what was run.
+        cost: The numbers of answers, of verdicts, and of the tokens of both.
+        exhaustive: The answers and verdicts that judging everything would take, if no row could come twice.
+        evidence: For each policy, the share that has been gathered of the evidence that would rule it out.
+            metrics.jsonl has it by `step`, which counts comparisons.
+        mean_rewards: Each policy's mean reward on the rows that it answered. One that lost early answered fewer.
+        is_accuracy: Whether every reward was 0 or 1.
+        proposals: With `improve`, the new prompts and what they cost.
+        winner_keys: The winner's own keys. `examples` has a few of its wins and losses.
+
+    With a teacher, the result has these in their place:
+        outcome: The verdict on the whole team. `summary` states all that was found.
+        can_move: The agents that were certified to move together. The others are in `must_stay`.
+        teams: Each team that was tried, the whole one first, with the agents that `moved`, its `outcome`, its share
+            of `delta`, its `reward`, the `teacher_reward` on the same rows, and `more_rows` if it is undecided.
+            Its `difference` has an interval that may be read at any time, and so is wider than a usual one. The
+            means leave out rows with an unknown reward.
+        teacher: The teacher's `name` and mean `reward`. Like each team, it has the `rows` that it played, the
+            calls and tokens of its `agents`, their `cost`, the rows that `failed` or whose reward is `unknown`,
+            and `teacher_cut`, the number of rollouts in which a reply of the teacher's ran out of tokens.
+        spent: The whole run's calls, tokens and cost on either side. A cost is `None` without its price.
+        examples: Up to three rows on which the whole team is furthest behind.
     """
     if keys.get("teacher"):
         return MoveRun({"policies": policies, **keys} if policies else keys).run()
@@ -274,7 +303,10 @@ class SelectRun(PolicyRun):
         return fixed_as_begun(self.folder.journal, settings) if recipe.resume else bool(settings.fixed_verdicts)
 
     def _try_programs(self, pool: "PolicyPool", settings: Mapping[str, Any]) -> dict[tuple[str, int], Answer]:
-        """Only its calls show whether a program samples. These are answers that one pass would begin with."""
+        """Only its calls show whether a program samples. These are answers that one pass would begin with.
+
+        If any call samples, they are dropped, and are not in the reported cost.
+        """
         recipe, names = self.recipe, [policy.name for policy in self.policies if policy.program]
         if not names or recipe.method != "race" or (recipe.resume and self.folder.journal.exists()):
             return {}

@@ -38,11 +38,14 @@ class ImproveSettings(Options):
     prefix: ClassVar[str] = "improve."
 
     model: str | Server | None = None
-    """The model that reads the policy's answers and writes new prompts. By default it is the policy's own."""
+    """The model that reads the policy's answers and writes new prompts. By default it is the policy's own, but
+    give the most capable one that you can."""
     budget: Annotated[int, Field(ge=16)] = 600
-    """The answers on training rows after which no new prompt is begun."""
+    """The answers on training rows after which no new prompt is begun. Prompts are ranked on an eighth as many
+    rows."""
     candidates: Annotated[int, Field(ge=1, le=32)] = 1
-    """How many of the best prompts meet the starting one on the evaluation rows."""
+    """How many of the best prompts meet the starting one on the evaluation rows. The winner must beat the
+    other new ones too."""
     max_tokens: Count = 1024
     """The most tokens in which the model writes a prompt."""
 

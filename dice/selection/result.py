@@ -17,9 +17,10 @@ class Selection:
     """What a selection found.
 
     Args:
-        outcome: How it ended (docs/guides/selection.md), or "running".
+        outcome: How it ended (docs/guides/selection.md#what-the-result-claims), or "running".
         winner: The best policy. It is only a guess, unless the outcome is "certified" or "within_epsilon".
-        guarantee: What the claim rests on. It is `None` if nothing is claimed.
+        guarantee: Whether the claim is "proved", holds "if_features_fit", or is "heuristic". It is `None` if
+            nothing is claimed.
         delta: The largest chance that the claim is wrong.
         epsilon: The margin of the outcome "within_epsilon".
         comparisons: The number of verdicts that were counted.

@@ -70,6 +70,10 @@ class Selector:
 
     A batch counts once all its verdicts are in, so the order in which they arrive cannot sway the result.
 
+    Without `rows`, the guarantee needs a task drawn afresh for each comparison. Do not then use one sampled answer
+    in several comparisons, or answer from a store of old verdicts. Where a pair meets at most once on each row, a
+    policy's answer to a row may serve all its pairs.
+
     Args:
         policies: The policies' names.
         rows: The number of tasks that you have. All pairs then meet on them in one order. With `fixed_verdicts` or

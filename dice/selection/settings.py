@@ -24,22 +24,26 @@ class SelectionSettings(Options):
     hints: ClassVar[dict[str, str]] = {"confidence": "Give `delta`, the chance of error: 0.05 for 95%."}
 
     method: Method = "race"
-    """The rule that chooses the next pairs to compare (docs/concepts/selection.md#methods)."""
+    """The rule that chooses the next pairs to compare. In the `race`, the policy with the least evidence against it
+    meets the leader. `unstructured` draws pairs in the shares that the LLM-PO paper proves to be optimal, and
+    `structured` fits a Bradley-Terry model to the policies' `features`. `round-robin`, `random-pair`,
+    `epsilon-greedy`, `double-thompson` and `rucb` are that paper's baselines."""
     delta: Annotated[float, Field(ge=1e-100, lt=0.5)] = 0.05
     """The largest allowed chance of a wrong claim. 0.05 gives 95% confidence."""
     epsilon: Annotated[float, Field(ge=0, lt=0.5)] | None = None
     """The race may stop once no policy scores more than ½ + `epsilon` against the winner. `None` is 0.05 for the
-    race, and else 0."""
+    race, and else 0. With 0, equal policies use up the whole file or the whole budget."""
     threshold: Literal["valid", "heuristic", "paper"] = "valid"
-    """When the other methods stop: `valid` has a proof, `heuristic` follows the paper's experiments, and `paper` is
-    its far higher eq. 7."""
+    """When methods other than the race stop. `valid` has a proof, which with `features` holds only if they explain
+    the verdicts. `heuristic` follows the paper's experiments and has no proof. `paper` is the far higher threshold
+    of its eq. 7."""
     scope: Literal["file", "traffic"] = "file"
     """What the claim is about: the given rows, or the traffic of which they are a random sample."""
     fixed_verdicts: bool | None = None
     """Whether two answers always get the same verdict, whichever is shown first. Then no pair is judged twice on a
     row. `None` assumes so only of a reward, and of a local model that judges in both orders."""
     budget: Count | None = None
-    """The most comparisons. `None` is 1,000 per policy."""
+    """The most comparisons, including those that cost nothing. `None` is 1,000 per policy."""
     batch_size: Annotated[int, Field(ge=1, le=4096)] = 8
     """The number of comparisons that are chosen at once. Larger batches generate faster, and waste a few."""
     seed: Seed = 0

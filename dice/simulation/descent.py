@@ -18,7 +18,8 @@ logger = logging.getLogger(__name__)
 @dataclass(kw_only=True)
 class DescentSettings(GradientSettings):
     step_size: Positive = 1.0
-    """Step t moves by `step_size` / t times the gradient."""
+    """Step t moves by `step_size` / t times the gradient. For the error to fall as 1/t, it must be above 1/μ, where
+    μ is the objective's least curvature."""
     max_steps: Count | None = None
     """The most steps. Give this, `budget`, or both."""
     budget: Positive | None = None
@@ -38,6 +39,10 @@ def descend(
     **settings: Any,
 ) -> list[Iterate]:
     """Minimise the limit of a simulation as its resolution grows.
+
+    Different columns of `points` must meet different noise, and a perturbed point may lie outside the feasible set.
+    For `multilevel`, one seed must give the same underlying path at a resolution and at its half. A pathwise
+    gradient cannot see a jump, such as an `if` on the point.
 
     Args:
         objective: `objective(points, resolution, seed)` turns points `[2, n, d]` into costs `[2, n]`. The two

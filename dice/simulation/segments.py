@@ -25,7 +25,8 @@ class ChainSettings(Options):
     """The number of segments that a stage simulates, at least two per pair of a segment and a state."""
     allocation: Literal["uniform", "two-stage", "recency"] = "uniform"
     """How the runs are shared out. `two-stage` follows a uniform stage with as many runs where they cut the
-    variance most, and `recency` favours late segments."""
+    variance most, and `recency` favours late segments. `two-stage` needs about ten runs for each pair of a segment
+    and a state, and with fewer it is biased. Use `recency` only for a chain that forgets quickly."""
     decay: Annotated[float, Field(lt=-1, allow_inf_nan=False)] = -2.0
     """For `recency`, how fast the chain is taken to forget. It is below -1 (γ in the thesis)."""
     seed: Natural = 0
@@ -57,6 +58,9 @@ def estimate_chain(
     **settings: Any,
 ) -> ChainEstimate:
     """Estimate the expected value of a Markov chain's last state, from time segments that run side by side.
+
+    The runs give a transition matrix for each segment, and their product gives the answer. The `standard_error`
+    puts those estimated matrices into the thesis's central limit theorem, so it is too small when runs are few.
 
     Args:
         simulate: `simulate(states, times, steps, seed)` runs one segment from each start state and time, and

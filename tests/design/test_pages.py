@@ -1,48 +1,47 @@
-"""The code of the guides to design and simulation prints what it says, and their tables are complete."""
+"""The code of the guide to tuning prints what it says, and every key and field is described."""
 
 import re
-from dataclasses import fields
+import shlex
 from pathlib import Path
 
-import pytest
-
-from dice.design import SupplyChain, WorldAgent, optimize
-from dice.design.settings import EvaluationSettings, SearchSettings
+from dice.design import SupplyChain, optimize
+from dice.design.settings import SearchSettings
 from dice.design.study import METHODS
-from dice.engine.settings import EngineSettings
+from dice.options import keys_of
 from dice.recipes.cli import main
-from dice.recipes.commands.optimize import OptimizeRecipe
-from dice.simulation.descent import DescentSettings
-from dice.simulation.segments import ChainSettings
 from tests.design.worlds import QUICK
-from tests.pages import blocks, quoted
+from tests.pages import blocks, explained, quoted
+
+PAGE = "guides/tuning.md"
+PROGRAM = """
+def solve(row, client, documents=3):
+    messages = [{"role": "user", "content": row["prompt"]}]
+    reply = client.chat.completions.create(model="solver", messages=messages, max_tokens=2)
+    return reply.choices[0].message.content
+"""
 
 
-def names(*kinds):
-    return {field.name for kind in kinds for field in fields(kind)}
-
-
-@pytest.mark.parametrize("page", ["guides/design.md", "guides/simulation.md"])
-def test_the_examples_print_what_their_comments_say(page, capsys):
-    code = "\n".join(blocks(page, "python"))
+def test_the_examples_print_what_their_comments_say(capsys):
+    code = "\n".join(blocks(PAGE, "python"))
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*  # (.*)", code, re.MULTILINE)
 
 
 def test_the_recipes_run(tiny_folder):
-    Path("fishery.py").write_text(blocks("guides/design.md", "python")[0].partition("result =")[0])
-    for name, question in [("train.csv", "a"), ("test.csv", "b")]:
-        Path(name).write_text(f"question,answer\n{question},c\n")
+    Path("fishery.py").write_text(blocks(PAGE, "python")[0].partition("result =")[0])
+    Path("mine.py").write_text(PROGRAM)
+    for name, prompt in [("train.csv", "a"), ("test.csv", "b")]:
+        Path(name).write_text(f"prompt,answer\n{prompt},c\n")
+    for name, recipe in zip(["tune.yaml", "fishery.yaml"], blocks(PAGE, "yaml"), strict=True):
+        Path(name).write_text(recipe)
     small = [f"model={tiny_folder}", "eval_runs=2", "eval_rounds=1"]
-    fishery, team = blocks("guides/design.md", "yaml")
-    for recipe, changes in [(fishery, ["budget=4", "model=null"]), (team, ["budget=8", "prompts_per_round=1"])]:
-        Path("r.yaml").write_text(recipe)
-        assert main(["optimize", "r.yaml", *small, *changes]) == 0
+    tune, choose = (shlex.split(line)[1:] for line in blocks(PAGE, "sh")[0].splitlines())
+    assert main([*tune, *small, "budget=40", "prompts_per_round=1"]) == 0
+    assert main([*choose, "budget=2"]) == 0
+    assert main(["optimize", "fishery.yaml", *small, "budget=4", "model=null"]) == 0
 
 
 def test_every_key_and_metric_is_described():
     result = optimize(SupplyChain(), budget=6, **QUICK)
-    keys = names(OptimizeRecipe, SearchSettings, EvaluationSettings, WorldAgent) - names(EngineSettings)
-    described = quoted("guides/design.md", "reference/design.md", "concepts/design-search.md")
-    assert {*keys, *METHODS, *result, *result["history"][0], *result["usage"]} <= described
-    assert names(DescentSettings, ChainSettings) <= quoted("guides/simulation.md")
+    assert {*keys_of(SearchSettings), *result, *result["history"][0], *result["usage"]} <= explained(optimize)
+    assert set(METHODS) <= quoted(PAGE)

@@ -14,8 +14,6 @@ from dice import Agent, Server, Team, UserError
 from dice.baselines import BASELINES
 from dice.evaluation import evaluate
 from dice.evaluation.api import EvalRun
-from dice.options import keys_of
-from dice.policies.reader import PolicyKeys
 from dice.recipes.cli import main
 from dice.selection import select
 from dice.selection.api import SelectRun
@@ -185,9 +183,11 @@ def test_the_signatures_list_the_recipes_keys():
 def test_the_manual(tiny_folder, capsys):
     Path("questions.csv").write_text("question,answer\na,b\n")
     Team(tiny_folder).save_pretrained("runs/dice")
-    for text, count in zip(blocks("reference/policies.md", "yaml"), (5, 8), strict=True):
+    Team(tiny_folder, num_agents=2).save_pretrained("runs/mine")
+    Path("my_game.py").write_text(GAMES.replace("Meet", "Game"))
+    for text, count in zip(blocks("reference/policies.md", "yaml"), (5, 8, 6), strict=True):
         for_eval, for_select = (kind(yaml.safe_load(text)).policies for kind in (EvalRun, SelectRun))
         assert for_eval == for_select and len(for_eval) == count
-    assert set(keys_of(PolicyKeys)) <= quoted("reference/policies.md")
+    assert set(BASELINES) <= quoted("reference/policies.md")
     exec(blocks("reference/policies.md", "python")[0].replace('"google/flan-t5-small"', repr(tiny_folder)), {})
     assert "terse {'mean': " in capsys.readouterr().out and Path("runs/select/team.json").exists()

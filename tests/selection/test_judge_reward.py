@@ -128,8 +128,8 @@ def test_what_a_ranking_cannot_do_is_refused(settings, message):
 def test_a_recipe_trains_on_a_judge(tiny_folder, judge):
     with_answers = {"answer": "a"} if judge == "reward" else {}
     Path("prompts.jsonl").write_text(json.dumps({"prompt": "a b", **with_answers}))
-    Path("judges.py").write_text(blocks("guides/judges.md", "python")[0])
-    Path("recipe.yaml").write_text(*blocks("guides/judges.md", "yaml"))
+    Path("judges.py").write_text(blocks("guides/selection.md", "python")[0])
+    Path("recipe.yaml").write_text(blocks("guides/selection.md", "yaml")[1])
     if judge == "model":  # the tiny tokenizer must be able to tell the two verdicts apart
         tokenizer = scripted.tokenizer()
         for part in (tokenizer, scripted.random_model(tokenizer)):

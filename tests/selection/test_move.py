@@ -16,7 +16,7 @@ from dice.recipes.cli import main
 from dice.selection import select
 from dice.selection.moving.settings import MoveSettings
 from tests import environments, tiny
-from tests.pages import quoted
+from tests.pages import explained
 from tests.selection.runs import output, refusal
 
 pytestmark = pytest.mark.layers(1)
@@ -89,7 +89,7 @@ def test_an_equal_team_is_certified_early_and_a_resumed_run_buys_nothing_twice(k
     }
     assert [side["cost"] for side in result["spent"].values()] == pytest.approx([32 * 50e-6, 32 * 1e-6])
     fields = {*result, *result["teacher"], *result["teams"][0], *keys_of(MoveSettings)}
-    assert fields <= quoted("reference/selection.md")
+    assert fields <= explained(select)
     with pytest.raises(UserError, match="written with teacher"):
         select(**keys | {"teacher": "mine.py:large"}, data=rows(2), resume=True)
 

@@ -23,13 +23,16 @@ class StepSettings(Options):
     """How a descent perturbs and steps."""
 
     step_size: Positive = 0.15
-    """The first step, as a share of each parameter's range."""
+    """The first step of a descent, as a share of each parameter's range."""
     radius: Positive = 0.2
-    """The first perturbation, as a share of each parameter's range."""
+    """The first perturbation of a descent, as a share of each parameter's range. `surrogate`, `bayes` and the
+    `llm-` methods do not read this, `step_size` or `schedule`."""
     schedule: Literal["normalized", "paper"] = "normalized"
-    """`paper` takes Gaussian directions, the paper's plain steps, and the last iterate as the answer."""
+    """With `normalized`, a descent scales its steps by the gradient's usual size, and answers with the mean of the
+    last half of its points. With `paper`, it takes Gaussian directions and the paper's plain steps, and answers
+    with its last point."""
     residual: bool = False
-    """Try one perturbed design per step, and compare it with the last step's."""
+    """Whether `held`, `otl` and `mtl` try only one perturbed design per step, and compare it with the last one."""
 
 
 class Descent:

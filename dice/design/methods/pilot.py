@@ -1,4 +1,8 @@
-"""How long to hold a perturbation, from how slowly the world forgets."""
+"""How long to hold a perturbation, from how slowly the world forgets.
+
+A short run measures a, the largest correlation of a number in the state with its next value. The hold is
+4 / (1 − a), unless that would leave the search too few steps.
+"""
 
 import logging
 import math

@@ -1,4 +1,11 @@
-"""The default search: one model of every segment played so far chooses the designs of the next."""
+"""The default search: one model of every segment played so far chooses the designs of the next.
+
+The first step tries the starting design and others that are spread over the ranges. The simulation goes on from
+each step's best design, so no step waits again for the world to leave its first state. A Gaussian process explains
+the latest trials, and the next designs are those that are expected to lower its minimum most. The answer is that
+minimum. Trials that hit a wall (`walls.py`) are left out of the model, and one that is far too good is repeated
+before it is believed. Milder outliers count as noise, so a rare disaster that cannot be placed is ignored.
+"""
 
 import logging
 import math

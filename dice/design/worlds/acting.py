@@ -28,7 +28,9 @@ class ActingSettings(EngineSettings):
     """How a language model plays a world's agents."""
 
     constrained: bool = True
-    """Whether the model is held to valid actions. Otherwise it writes freely, and its reply is parsed."""
+    """Whether the model is held to valid actions. A local model then picks by likelihood, and a server follows a
+    JSON schema. Turn it off for a server that refuses schemas. A written reply that cannot be read is asked for
+    once more, which is another query, and after that the agent repeats its last action."""
     temperature: NonNegative = 1.0
     """The agents' sampling temperature."""
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0

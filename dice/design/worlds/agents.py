@@ -99,11 +99,13 @@ class WorldAgent(Options):
     actions: Annotated[dict[str, Action], Field(min_length=1)]
     """What it decides in each round, by name."""
     design: str = ""
-    """What it is told of the design, as a text with `{parameter}` fields."""
+    """What it is told of the design, as a text with `{parameter}` fields. It learns of no other parameter."""
     attributes: dict[str, Annotated[list[Any], Field(min_length=1)]] = field(default_factory=dict)
-    """Traits by name, each with a list of values of which one is drawn."""
+    """Traits by name, each with a list of values of which one is drawn for the prompt. The run's seed draws them
+    once, but a world without memory draws them in every round."""
     sends: dict[str, list[str]] = field(default_factory=dict)
-    """For each receiver, which of this agent's actions or of the world's variables it is told."""
+    """For each receiver, which of this agent's actions or of the world's variables it is told. A later stage hears
+    them in this round, and all others in the next."""
     stage: Natural = 0
     """The agent's place in a round. Lower stages act first, and agents of one stage act at once."""
     rule: Callable[[View, np.random.Generator], Mapping[str, Any]] | None = None

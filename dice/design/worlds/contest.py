@@ -23,7 +23,13 @@ _PERSONAS: dict[str, list[Any]] = {
 
 @dataclass(kw_only=True)
 class Contest(World, Options):
-    """Each round is a new contest among three. The objective is the effort of those who enter, or the winner's."""
+    """Each round is a new contest among three. The objective is the effort of those who enter, or the winner's.
+
+    Each contestant has a private ability, and may pay the `entry_fee` and make an effort. The highest effort wins
+    the prize and the fees if it reaches the `reserve`. Otherwise each entrant gets the `shared_prize`. Agents that
+    follow their rules play the equilibrium. The recipe `contest-lab` scores the paper's six designs, and
+    `contest-explore` runs its search.
+    """
 
     prefix: ClassVar[str] = "world_options."
     maximize = True

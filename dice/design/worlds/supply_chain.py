@@ -56,7 +56,10 @@ def _consumer(view: View, rng: np.random.Generator) -> Values:
 
 @dataclass(kw_only=True)
 class SupplyChain(World, Options):
-    """A manufacturer, a retailer and a consumer act in turn. The objective is the policymaker's cost."""
+    """A manufacturer, a retailer and a consumer act in turn. The objective is the policymaker's cost.
+
+    That cost is the public deficit and pollution, minus welfare. The parameters are a carbon `tax` and a `subsidy`.
+    """
 
     prefix: ClassVar[str] = "world_options."
     description = (

@@ -59,6 +59,12 @@ class _Price(Options):
 class TeamWorld(World):
     """In a round the team answers a draw of prompts, or plays episodes. The objective is its mean reward.
 
+    The numbers that can be tuned are `temperature`, `top_p`, `top_k`, `repetition_penalty`, `debate_rounds`,
+    `max_completion_length`, `min_completion_length`, `max_message_length`, `max_tool_calls`, `max_stream_length`
+    and `max_history_length`. The categories are `model`, `prompt_template`, `protocol`, `aggregation`,
+    `coordinator`, `coordinator_message` and `chat`. For a team on a server, the choices of `model` are names on
+    that server. With `chat`, a reward gets each completion as messages, so it must read both forms if you tune it.
+
     Args:
         team: The team, which is left as it is.
         reward_funcs: What scores an answer, unless there is an environment.

@@ -58,8 +58,13 @@ class World:
     Set `parameters` and `agents`, and write `objective` and whichever other methods the world needs. Keep all that
     changes in the state, and draw all noise from `rng`: branches are copies that share their noise.
 
+    In a round, the agents of each stage perceive, read their messages and act. The world then advances, each agent
+    remembers what it saw, heard and chose, and the objective is read. In a world with memory, the first half of any
+    stretch of rounds is a warm-up that is not scored.
+
     Attributes:
-        parameters: The design's parameters by name, each as `[low, high]`, a `Parameter` or a fixed number.
+        parameters: The design's parameters by name, each as `[low, high]`, a `Parameter`, a `Category` or a fixed
+            number.
         agents: Who acts. It may be empty, for a plain simulation.
         maximize: Whether a higher objective is better.
         has_memory: False starts every round afresh, with new attributes.

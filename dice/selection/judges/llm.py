@@ -34,7 +34,9 @@ class ModelJudgeSettings(Options):
     prefix: ClassVar[str] = "judge."
 
     model: str | Server
-    """The judge's hub id, folder or server."""
+    """The judge's hub id, folder or server. A local model is read by its likelihood of "A" against "B", and a
+    server writes its reasons and a verdict. A reply without a verdict is a tie, and the run stops if more than
+    about one in twenty are such."""
     template: str = _TEMPLATE
     """The judge's prompt, with `{first}` as answer A, `{second}` as answer B, and perhaps `{prompt}` and other
     columns. The request for a verdict is added."""

@@ -31,6 +31,10 @@ class JudgeReward:
 
     Training learns the judge's faults too, so first measure it with `dice audit-judge`.
 
+    The answers of all agents in all rollouts of a prompt are placed in a random ring, and each meets its nearest
+    neighbours. A tie counts as half a win, and equal texts tie unseen. The judge reads an agent's last reply, and
+    not its tool calls. Each process loads its own copy of a local model, and a person can judge for only one.
+
     Args:
         judge: As in `select`: a function of `first` and `second` or its name; `{"model": ...}` with any other
             settings of a model judge; `terminal` or `browser` for a person; or `reward`, to rank by `reward_funcs`.

@@ -21,7 +21,10 @@ _MAX_STAKE = 1.5
 
 
 class Race(Rule):
-    """Stops at one survivor, which is the best if any policy beats all others."""
+    """Stops at one survivor, which is the best if any policy beats all others.
+
+    If policies beat each other in a cycle, it may name any member of that cycle.
+    """
 
     def __init__(self, size: int, delta: float):
         super().__init__(size, delta)

@@ -17,7 +17,10 @@ def share_of_delta(moved: int, agents: int) -> float:
 
 
 def movable(agents: Sequence[str], is_within: Callable[[Moved], bool]) -> Moved:
-    """A set that `is_within` has passed as a whole, or none. Where not all fit, earlier `agents` are preferred."""
+    """A set that `is_within` has passed as a whole, or none. Where not all fit, earlier `agents` are preferred.
+
+    Each agent is moved alone, and those that pass are moved together. If that fails, they are added one at a time.
+    """
     alone = [agent for agent in agents if is_within(frozenset([agent]))]
     if len(alone) < 2 or is_within(frozenset(alone)):
         return frozenset(alone)

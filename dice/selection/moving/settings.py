@@ -32,9 +32,9 @@ class Prices(Options):
     prefix: ClassVar[str] = "prices."
 
     teacher: Price | None = None
-    """Those of the teacher's tokens."""
+    """The prices of the teacher's tokens."""
     team: Price | None = None
-    """Those of the team's tokens."""
+    """The prices of the team's tokens."""
 
 
 @dataclass(kw_only=True)
@@ -43,13 +43,15 @@ class MoveSettings(Options):
 
     teacher: str | Server | None = None
     """A model, a server, a saved team or a function that plays the agents. With it, one `team` or `model` is
-    compared with the teacher, in place of `policies` (docs/guides/selection.md#certify-a-move)."""
+    compared with the teacher, in place of `policies` (docs/guides/selection.md#certify-a-move). A saved team keeps
+    its own roles and limits, and any other teacher takes the team's."""
     margin: Positive = 0.05
     """How far the team's mean reward may be below the teacher's. For rewards from 0 to 1, 0.05 is five points."""
     reward_range: tuple[Finite, Finite] = (0.0, 1.0)
     """The lowest and the highest reward that any rollout can have. One outside it stops the run."""
     prices: Prices = field(default_factory=Prices)
-    """For the `teacher` and the `team`, the prices of a million tokens, as `{input: 3, output: 15}`."""
+    """For the `teacher` and the `team`, the prices of a million tokens, as `{input: 3, output: 15}`. No discount
+    for cached tokens is applied."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
