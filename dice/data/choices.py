@@ -36,7 +36,10 @@ class MultipleChoice:
         return _choices_in(row, self.columns) if self.columns else as_choices(self.fixed) or {}
 
     def settle(self, rows: Sequence[Row], source: str) -> None:
-        """Find how the rows' answers name their choices. If two readings fit and differ, ask."""
+        """Find how the rows' answers name their choices. If two readings fit and differ, ask.
+
+        An index counts from 0 if some answer is 0, and from 1 if some answer equals its number of choices.
+        """
         cases = [
             (each, choices) for row in rows if (choices := self.of(row)) for each in references_in(row["answer"])
         ]

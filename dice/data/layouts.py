@@ -83,7 +83,7 @@ def load_rows(
     encoding: str | None = None,
     split: str = "train",
 ) -> LoadedRows:
-    """Read data in any layout of docs/guides/data.md, as rows with a `prompt` and, if it has one, an `answer`.
+    """Read data in any layout of docs/reference/data.md, as rows with a `prompt` and, if it has one, an `answer`.
 
     Args:
         source: A file, a folder or pattern of shards, a hub id, or rows such as a `Dataset`.

@@ -146,7 +146,11 @@ def records(
 def read_workbook(
     path: Path, needed: Sequence[str], likely: Sequence[str] = (), content: IO[bytes] | None = None
 ) -> list[dict[str, Any]]:
-    """The first sheet whose header has the most of the needed columns."""
+    """The first sheet whose header has the most of the needed columns.
+
+    A number keeps the zeros and the percent sign of its format, and is never rounded. A formula gives the value
+    that was saved with it.
+    """
     load_workbook = require("openpyxl", "xlsx").load_workbook
     try:
         with content or path.open("rb") as file, warnings.catch_warnings():

@@ -85,6 +85,7 @@ def stated_answer(reply: str, emphasis: bool = True) -> str | None:
     """The last box, else `<answer>` tag, JSON `answer` field, label such as `Answer:`, or Markdown emphasis.
 
     Answers that stand side by side are one answer, so two roots can be right and a list of guesses is wrong.
+    A `!` after a label is punctuation, so a factorial belongs in a box.
     """
     text = after_thinking(reply)
     if (enclosed := enclosed_answer(text)) is not None:

@@ -1,4 +1,4 @@
-"""Tasks of several steps. docs/guides/environments.md has an example."""
+"""Tasks of several steps. docs/guides/tasks.md#environments has an example."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -34,7 +34,8 @@ class Transition:
         observations: What each agent that moves next is shown, by name. With none, the episode ends.
         reward: The team's reward for this step, or each agent's by name.
         public: What all agents learn of this step.
-        metrics: Figures about the episode so far. The last values count.
+        metrics: Figures about the episode so far. The last values count. `success` is reported as the
+            accuracy. Without it, the episode's total reward is.
     """
 
     observations: Mapping[str, Observation] = field(default_factory=dict)
@@ -44,7 +45,15 @@ class Transition:
 
 
 class Environment(Protocol):
-    """One episode. Those who get an observation move at once, so one at a time makes a game of turns."""
+    """One episode. Those who get an observation move at once, so one at a time makes a game of turns.
+
+    A small game may also have a static method `score_policy(agents, chances)` that returns exact figures by name,
+    such as what a perfect opponent would win. `chances` takes pairs of an agent's name and an `Observation` with
+    choices, and returns each one's chances of those choices. Trainers of adapters call the method before and after
+    training and every `stability_steps` steps. It shows an agent nothing but the observation, so it needs
+    `max_history_length=0` and `coordinator=False`, and suits games that announce nothing in public.
+    `dice.tasks.bundled.poker` has an example.
+    """
 
     def reset(self, row: Mapping[str, Any], agents: Sequence[str], seed: int) -> Mapping[str, Observation]:
         """Begin the episode, and return what those who move first are shown.
@@ -52,7 +61,8 @@ class Environment(Protocol):
         Args:
             row: The episode's row of the data, which is empty if there is no data.
             agents: The agents' names.
-            seed: The seed of the world. All rollouts of a row get the same one.
+            seed: The seed of the world. All rollouts of a row get the same one, which is the row's `seed` if it has
+                that column.
         """
 
     def step(self, moves: Mapping[str, str]) -> Transition:

@@ -126,7 +126,7 @@ class TeamSettings(EngineSettings):
     """The agents one by one, in place of `num_agents`, where they need names, roles or models."""
     aggregation: Literal["majority_vote", "best_of_n", "critic", "concatenation", "last", "judge"] = "majority_vote"
     """How the agents' answers become the team's: `majority_vote`, `best_of_n`, `critic`, `concatenation`, `last` or
-    `judge` (docs/guides/training.md#the-team)."""
+    `judge` (docs/guides/tasks.md#a-team-on-a-dataset)."""
     protocol: Literal["one_shot", "debate", "role_play"] = "one_shot"
     """Who hears whom. In `one_shot` nobody sees another's answer, in `debate` all read all and answer again, and in
     `role_play` they answer in turn."""

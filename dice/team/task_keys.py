@@ -45,12 +45,12 @@ class Data(Options):
     prefix: ClassVar[str] = "data."
 
     train: str | Rows | None = None
-    """The file or data set to train on (docs/guides/data.md). It is required unless there is an environment or a
-    benchmark."""
+    """The file or data set to train on (docs/reference/data.md). It is required unless there is an environment or
+    a benchmark."""
     eval: str | Rows | None = None
     """The file or data set to evaluate on."""
     prompt: str | None = None
-    """The column or dotted path of the prompt. By default the layout tells (docs/guides/data.md#layouts)."""
+    """The column or dotted path of the prompt. By default the layout tells (docs/reference/data.md#layouts)."""
     template: str | None = None
     """A text with `{column}` fields that builds the prompt."""
     answer: str | None = None
@@ -75,7 +75,8 @@ class TaskKeys(Options):
     """One reward or a list of them (docs/guides/training.md#rewards). By default it is the benchmark's or the
     environment's, and else `exact_match`."""
     environment: Code | None = None
-    """`relay`, `poker`, `clues` or your own environment, which gives the rewards (docs/guides/environments.md)."""
+    """`relay`, `poker`, `clues` or your own environment, which gives the rewards
+    (docs/guides/tasks.md#environments)."""
     environment_options: dict[str, Any] = field(default_factory=dict)
     """Keywords for the environment."""
     program: NamedProgram | None = None
@@ -88,7 +89,7 @@ class TaskKeys(Options):
     benchmark_options: dict[str, Any] = field(default_factory=dict)
     """Keywords for the benchmark."""
     tools: Codes = field(default_factory=list)
-    """The functions that agents may call (docs/guides/tools.md)."""
+    """The functions that agents may call (docs/guides/tasks.md#tools)."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -226,7 +226,7 @@ def test_what_has_no_prompt_or_answer_says_why(record, needs, cause):
 
 
 def test_each_record_of_the_manual_has_a_prompt_and_an_answer():
-    records = [json.loads(line) for block in blocks("guides/data.md", "json") for line in block.splitlines()]
+    records = [json.loads(line) for block in blocks("reference/data.md", "json") for line in block.splitlines()]
     loaded = [load([record], Needs()) for record in records]
     assert {*LAYOUTS} < {rows.layout for rows in loaded}
     replies = ["red", "6", "4", "4", "chat", "4", "4", "A", "green"]

@@ -1,11 +1,6 @@
-"""Each family trains on the defaults, and its saved agents are what plain transformers and PEFT load.
+"""Each family trains on the defaults, and its saved agents are what plain transformers and PEFT load."""
 
-`python -m tests.engine.test_families` rewrites the table in docs/guides/models.md from the same runs.
-"""
-
-import os
 import re
-import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
@@ -82,6 +77,17 @@ FAMILIES = {
     "GPT-2": ("gpt2", {**tiny.ARCHITECTURES["gpt2"][1], **TOKENS}),
     "T5, Flan-T5": ("t5", {**tiny.ARCHITECTURES["t5"][1], **TOKENS}),
 }
+OTHER_TARGETS = {  # of the default adapter, where they are not q_proj and v_proj
+    "qwen3_next": {"in_proj_qkvz", "q_proj", "v_proj"},
+    "qwen3_5": {"in_proj_qkv", "q_proj", "v_proj"},
+    "phi3": {"qkv_proj"},
+    "deepseek_v3": {"kv_b_proj", "q_b_proj"},
+    "lfm2": {"in_proj", "q_proj", "v_proj"},
+    "mamba": {"in_proj"},
+    "gpt_neox": {"query_key_value"},
+    "gpt2": {"c_attn"},
+    "t5": {"q", "v"},
+}
 SEVEN = [f"{part}_proj" for part in ("q", "k", "v", "o", "gate", "up", "down")]
 FORBIDDEN = re.compile(r"vis(ion|ual)|projector|\.experts|router|gate\.lora")
 
@@ -98,8 +104,8 @@ def varied(completion_ids, **_):
     return [float(sum(ids) % 5) for ids in completion_ids]
 
 
-def tried(family):
-    """Check a family in the working folder, and return its row of the table."""
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_family_trains_saves_and_reloads_on_the_defaults(family):
     model = build(family)
     model.save_pretrained("base")
     tiny.tokenizer().save_pretrained("base")
@@ -126,18 +132,12 @@ def tried(family):
 
     weights = load_file("out/agents/agent_1/adapter_model.safetensors")
     assert not any(map(FORBIDDEN.search, weights)) and all(weight.any() for weight in weights.values())
-    targets = ", ".join(f"`{name}`" for name in sorted({key.split(".")[-3] for key in weights}))
-    return f"| {family} | `{model.config.model_type}` | {targets} |"
+    assert {key.split(".")[-3] for key in weights} == OTHER_TARGETS.get(FAMILIES[family][0], {"q_proj", "v_proj"})
 
 
 def logprobs(model, completion):
     _, prompt, tokens = completion.span
     return tiny.stock_logits(model, prompt, tokens).log_softmax(-1)[range(len(tokens)), tokens]
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_a_family_trains_saves_and_reloads_on_the_defaults(family):
-    assert tried(family) in (DOCS / "guides/models.md").read_text(encoding="utf-8").splitlines()
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -149,8 +149,9 @@ def test_a_loaded_model_in_16_bits_is_not_taken_for_a_changed_one(family):
         check_rebuildable(model)
 
 
-def test_the_docs_list_no_other_family():
-    assert len(table_in_docs().splitlines()) == len(FAMILIES)
+def test_the_docs_list_exactly_these_families():
+    listed = (DOCS / "guides/models.md").read_text(encoding="utf-8").split("## Tested families")[1].split("\n\n")[2]
+    assert re.findall(r"`(\w+)`", listed) == sorted(kind for kind, _ in FAMILIES.values())
 
 
 @pytest.mark.parametrize(
@@ -200,18 +201,3 @@ def test_an_adapter_from_a_whole_wrapper_loads_for_its_text(family):
     engine.add_adapter("one", Path("adapter"))
     [[made]] = engine.generate([Request("a b c", "one", Sampling(3))])
     assert torch.allclose(torch.tensor(made.logprobs), logprobs(plain, made), atol=2e-4)
-
-
-def table_in_docs():
-    return re.search(r"\| Family .*\n.*\n((\|.*\n)+)", (DOCS / "guides/models.md").read_text(encoding="utf-8"))[1]
-
-
-if __name__ == "__main__":
-    rows = []
-    for family in FAMILIES:
-        with tempfile.TemporaryDirectory() as folder:
-            os.chdir(folder)
-            rows.append(tried(family) + "\n")
-            os.chdir(DOCS)
-    page = DOCS / "guides/models.md"
-    page.write_text(page.read_text(encoding="utf-8").replace(table_in_docs(), "".join(rows)), encoding="utf-8")

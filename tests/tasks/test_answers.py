@@ -295,6 +295,6 @@ def test_each_benchmark_groups_answers_by_what_it_reads(maths):
 
 
 def test_the_manuals_example_prints_what_its_comments_say(capsys):
-    [example] = blocks("reference/answers.md", "python")
+    example = blocks("reference/data.md", "python")[1]
     exec(example, {})
     assert capsys.readouterr().out.splitlines() == [line[2:] for line in example.splitlines() if line[:1] == "#"]

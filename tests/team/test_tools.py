@@ -224,11 +224,12 @@ def test_the_manuals_environment_trains_from_a_recipe_without_data():
     for part in caller():
         part.save_pretrained("model")
     names = {"DiceFTConfig": DiceFTConfig}
-    for block in blocks("guides/tools.md", "python")[1:]:
+    *_, reward, tally = blocks("guides/tasks.md", "python")
+    for block in (reward, tally):
         exec(block, names)
     assert names["used_a_tool"]([EXCHANGE, EXCHANGE[2:]]) == [1, 0]
-    Path("tally.py").write_text(blocks("guides/tools.md", "python")[2])
-    Path("recipe.yaml").write_text(*blocks("guides/tools.md", "yaml"))
+    Path("tally.py").write_text(tally)
+    Path("recipe.yaml").write_text(blocks("guides/tasks.md", "yaml")[-1])
     small = ["model=model", "max_steps=1", "prompts_per_step=2", "num_generations=2", "output_dir=out"]
     assert main(["check", "recipe.yaml", *small]) in (0, 1)
     assert main(["train", "recipe.yaml", *small]) == 0

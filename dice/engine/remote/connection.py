@@ -44,7 +44,10 @@ class FilteredError(UserError):
 
 
 class Connection:
-    """The official client, with retries of our own: it would not read a wait or an error from a reply's body."""
+    """The official client, with retries of our own: it would not read a wait or an error from a reply's body.
+
+    Requests go through the proxy that `HTTP_PROXY` or `HTTPS_PROXY` names, except those to this machine.
+    """
 
     def __init__(self, server: Server):
         import openai  # slow to import, and most runs have no server

@@ -78,7 +78,9 @@ def sampling_fields(sampling: Sampling) -> dict[str, Any]:
 class ServerEngine(ScheduledEngine):
     """Text in, text out: enough for frozen agents, coordinators and judges.
 
-    Services differ in the fields that they take, so we learn from each refusal that names one.
+    Services differ in the fields that they take, so we learn from each refusal that names one. For example,
+    Claude refuses `temperature` beside `top_p`, Gemini refuses `seed` and `top_k`, OpenAI's reasoning models refuse
+    a temperature other than 1, and vLLM without a tool parser refuses `tools`. `_mend` says what is done instead.
     """
 
     def __init__(self, server: Server):

@@ -1,7 +1,8 @@
 """What a service attaches to its replies, such as a thought or its signature, and wants to be sent back.
 
 Chats pass through programs and frameworks that keep only OpenAI's fields, so the engine keeps the rest itself.
-It knows a reply again by the ids of its calls, or else by the chat that led to it.
+It knows a reply again by the ids of its calls, or else by the chat that led to it. What it keeps is only in
+memory, so after a restart a chat may hold replies that it has nothing for.
 """
 
 import base64

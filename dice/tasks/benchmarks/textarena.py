@@ -22,6 +22,11 @@ _PLAYER_COUNTS = (2, 1, *range(3, 16))
 
 @dataclass(kw_only=True)
 class TextArena(Benchmark):
+    """A game of TextArena. By default two agents play it, or else the fewest that it takes.
+
+    The metric `invalid_move` is the share of games in which TextArena marked a player for invalid moves.
+    """
+
     task: str
     """The game's id in TextArena."""
     config: dict[str, Any] = field(default_factory=dict)

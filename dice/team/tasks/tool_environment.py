@@ -25,7 +25,12 @@ _MEND = "It is made with no arguments, and `reset` gets the row's columns as key
 
 
 class ToolEnvironmentTask(DatasetTask):
-    """Each agent of each rollout works in an instance of its own. Instances are made once, and reset often."""
+    """Each agent of each rollout works in an instance of its own. Instances are made once, and reset often.
+
+    `get_reward`, which may be async, is one more reward with the weight 1. Given a dict of classes by name, each
+    row chooses one in its `environment` column. An instance's state cannot be scored again beside other teammates'
+    answers, so there is no `recombined_credit` and no reading of stability.
+    """
 
     has_ready_prompts, reads_rows_as_given = False, True
 

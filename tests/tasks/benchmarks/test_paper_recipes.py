@@ -3,11 +3,11 @@
 import json
 import re
 import shlex
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
+from dice.options import describe
 from dice.recipes.loading.jobs import EvalJob
 from dice.recipes.loading.training import Job
 from dice.reports.page import Page
@@ -86,10 +86,11 @@ def test_a_served_model_that_knows_one_of_two_answers_scores_a_half(task, stand_
     assert result["policies"][0]["accuracy"]["mean"] == 0.5
 
 
-def test_the_page_names_every_option_and_metric_and_its_commands_are_valid():
+def test_every_option_and_metric_is_described_and_the_pages_commands_are_valid():
     text = PAGE.read_text(encoding="utf-8")
     for benchmark in map(find_benchmark, NAMES):
-        assert all(f"`{name}`" in text for name in [*benchmark.metrics(), *(x.name for x in fields(benchmark))])
+        assert all(f"`{name}`" in text for name in benchmark.metrics())
+        assert all(option.help for option in describe(type(benchmark)))
     commands = re.findall(r"^dice (train|eval) (.*)", text.replace("\\\n", ""), re.MULTILINE)
     for command, rest in commands:
         recipe, *overrides = shlex.split(rest, comments=True)

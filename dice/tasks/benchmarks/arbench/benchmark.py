@@ -30,6 +30,12 @@ _TEST_ROWS, _TRAIN_CASES = 100, 400  # as in AR-Bench
 
 @dataclass(kw_only=True)
 class ARBench(Benchmark):
+    """Every agent proposes a move, and the team's aggregation picks one.
+
+    An illegal reply loses the turn, and as the final answer it scores 0. The data is a clone of
+    tmlr-group/AR-Bench, one of its folders, or any source with the task's `columns`.
+    """
+
     team_settings: ClassVar[dict[str, Any]] = {**GAME_SETTINGS, "max_stream_length": 24_000}
     folder: ClassVar[str]  # the task's, in the published layout
     columns: ClassVar[Sequence[str]]
@@ -63,6 +69,13 @@ class ARBench(Benchmark):
 
 @dataclass(kw_only=True)
 class Numbers(ARBench):
+    """Guess a secret of different digits. The guess is the reply's last number of that length.
+
+    `success` says whether it was found, and `turns_to_success` counts the turns of those games. The data has the
+    column `secret`, or is a bare JSON list. Without data, 100 secrets are kept for evaluation and the others are
+    trained on.
+    """
+
     folder: ClassVar[str] = "gn"
     columns: ClassVar[Sequence[str]] = ("secret",)
 
@@ -98,6 +111,12 @@ class Numbers(ARBench):
 
 @dataclass(kw_only=True)
 class Detective(ARBench, ListedMoves):
+    """In each turn, name a suspect and ask one question. `success` says whether the murderer was named in the end.
+
+    The host answers as that suspect, who knows their own story and interview. The data has the columns
+    `initial_information`, `suspects` and `label`. Without data, cases are generated, each with one false alibi.
+    """
+
     folder: ClassVar[str] = "dc"
     columns: ClassVar[Sequence[str]] = ("initial_information", "suspects", "label")
 
@@ -113,6 +132,13 @@ class Detective(ARBench, ListedMoves):
 
 @dataclass(kw_only=True)
 class Situations(ARBench):
+    """Ask a host questions, to which it says Yes, No or Unknown, and then tell the story behind a puzzle.
+
+    Both of AR-Bench's scores are reported. `word_f1` is the default reward, because `character_f1` tells stories
+    apart poorly. The data has the columns `surface` and `bottom`. Without data, each split has six model-written
+    puzzles.
+    """
+
     folder: ClassVar[str] = "sp"
     columns: ClassVar[Sequence[str]] = ("surface", "bottom")
 

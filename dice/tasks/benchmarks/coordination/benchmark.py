@@ -21,7 +21,11 @@ from dice.tasks.environment import EnvironmentFactory
 
 @dataclass(kw_only=True)
 class CoordinationGame(ListedMoves):
-    """It has no data: episodes differ by their seeds, and those of training are never those of evaluation."""
+    """It has no data: episodes differ by their seeds, and those of training are never those of evaluation.
+
+    An agent sees the rules, the state that it may know, and the end of the log of moves. In Hanabi, an illegal
+    reply discards the oldest card, or gives a hint if the rules forbid that. In the other games, it waits.
+    """
 
     # The log of moves is the public stream, and no coordinator speaks (section 6.1.2).
     team_settings: ClassVar[dict[str, Any]] = {
@@ -42,6 +46,13 @@ class CoordinationGame(ListedMoves):
 
 @dataclass(kw_only=True)
 class CollabCapture(CoordinationGame):
+    """Two players corner a thief in nine rooms, with two doors that are worked by buttons.
+
+    Random players catch him in most games, so the reward is speed: 1 for a catch on the first turn, and 1 /
+    `max_turns` less for each further one. `success` says whether he was caught, and `turns_to_success` counts the
+    turns of those games. Without `random_starts`, a greedy team plays the same game every time.
+    """
+
     max_turns: Turns = 30
     """The most turns in a game."""
     random_starts: bool = False
@@ -53,6 +64,12 @@ class CollabCapture(CoordinationGame):
 
 @dataclass(kw_only=True)
 class CollabEscape(CoordinationGame):
+    """Two players earn 1 if they repair two generators and reach a gate in time.
+
+    `success` says whether they did, `turns_to_success` counts the turns of those games, and `caught` says whether
+    the killer ended the game.
+    """
+
     max_turns: Turns = 50
     """The most turns in a game."""
     random_starts: bool = False
@@ -64,6 +81,12 @@ class CollabEscape(CoordinationGame):
 
 @dataclass(kw_only=True)
 class HanabiBenchmark(CoordinationGame):
+    """Hanabi for two to five agents. Each card that is stacked earns its share of the full score.
+
+    `score` counts the stacked cards, `lost_all_lives` says whether the game ended so, and `hint_efficiency` is the
+    number of cards stacked for each hint given.
+    """
+
     colours: Annotated[int, Field(ge=1, le=5)] = 5
     """The number of colours in the deck."""
     ranks: Annotated[int, Field(ge=2, le=5)] = 5
@@ -75,7 +98,8 @@ class HanabiBenchmark(CoordinationGame):
     lives: Annotated[int, Field(ge=1, le=20)] = 3
     """The number of misplays that end the game."""
     zero_on_loss: bool = False
-    """Whether losing the last life scores 0. Otherwise the stacked cards count."""
+    """Whether losing the last life scores 0, as in OpenSpiel. Otherwise the stacked cards count, as in
+    LLM-Coordination."""
 
     @property
     def rules(self) -> HanabiRules:
@@ -90,6 +114,16 @@ class HanabiBenchmark(CoordinationGame):
 
 @dataclass(kw_only=True)
 class OvercookedBenchmark(CoordinationGame):
+    """Two chefs serve soups, each of which earns 1.
+
+    A chef names an errand, such as "put the onion in pot 1", and is walked there by the shortest way. It is asked
+    again when the errand is done, blocked or no longer possible.
+
+    `score` counts 20 points a soup, and `score/LAYOUT` does so for one layout. `collisions` counts the ticks in
+    which a chef had to stop for the other, and `handoffs` the things that one left on a counter and the other took.
+    `idle_share` is the share of the chefs' ticks that they stood still.
+    """
+
     episodes: Annotated[int, Field(ge=1, le=100_000)] = 4
     """The number of evaluation episodes per layout."""
     layouts: Annotated[list[str], Field(min_length=1)] | str = field(default_factory=lambda: list(LAYOUTS))

@@ -37,7 +37,8 @@ _RULES = {  # in words, and the places by which the second may follow the first
 @dataclass(kw_only=True)
 class AutoLogi(GradedBenchmark):
     run_checkers: bool = False
-    """Whether to let the Python in the records run."""
+    """Whether to let the Python in the records run. Its process has your rights, and is no sandbox. Generated
+    puzzles do not need this."""
     language: Literal["en", "cn"] = "en"
     """Whose puzzles to read, of a source that has both the English and the Chinese ones."""
     time_limit: Positive = 5.0

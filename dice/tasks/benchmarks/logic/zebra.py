@@ -21,6 +21,11 @@ _NO_SOLUTION = "Some copies withhold the solutions; WildEval/ZebraLogic has them
 
 @dataclass(kw_only=True)
 class ZebraLogic(GradedBenchmark):
+    """Grid puzzles. The answer is the reply's last JSON mapping from houses to features.
+
+    Generating a puzzle of 6 houses and 6 features takes about 2 CPU seconds.
+    """
+
     houses: Annotated[int, Field(ge=2, le=6)] = 3
     """The number of houses in a generated puzzle."""
     features: Annotated[int, Field(ge=2, le=6)] = 3

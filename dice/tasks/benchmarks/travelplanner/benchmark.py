@@ -43,7 +43,12 @@ class TravelPlanner(GradedBenchmark):
     """`final_pass` rewards a plan that meets every constraint, and `hard_micro` the share of hard constraints
     met."""
     lenient: bool = False
-    """Whether to judge as the published evaluator does (docs/guides/benchmarks.md#travelplanner)."""
+    """Whether to judge as the published evaluator does, for scores that compare with the leaderboard. That
+    evaluator accepts any part of a name, and skips a day's last attraction if no `;` follows it. On a day without a
+    journey, it compares only single letters of the city. It checks neither a flight's date, nor that a journey is
+    by flight, car or taxi, nor that a three-day trip goes to the city that was asked for. It misses a repeated
+    restaurant that is spaced differently, and a meal at home hides that day's later meals from its check of
+    cuisines."""
 
     record_columns = (("query", "org", "dest", "days", "visiting_city_number", "people_number", "budget"),)
     graded_columns = ("trip",)

@@ -1,4 +1,7 @@
-"""TravelPlanner's eight commonsense constraints and five hard ones. Each says whether the trip meets it."""
+"""TravelPlanner's eight commonsense constraints and five hard ones. Each says whether the trip meets it.
+
+As published, the hard ones count only for a complete plan that stays within the sandbox.
+"""
 
 from collections.abc import Callable
 from itertools import groupby

@@ -65,7 +65,7 @@ def _plain(name: str) -> str:
 
 @dataclass
 class Trip:
-    """A plan, read against its query and sandbox. docs/guides/benchmarks.md lists what `is_lenient` allows."""
+    """A plan, read against its query and sandbox. `TravelPlanner.lenient` lists what `is_lenient` allows."""
 
     days: list[Day]
     query: dict[str, Any]

@@ -2,12 +2,12 @@
 
 import json
 import re
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
 import yaml
 
+from dice.options import describe
 from dice.recipes.cli import main
 from dice.recipes.commands.study import StudyRecipe
 from dice.recipes.loading.jobs import EvalJob
@@ -19,7 +19,7 @@ from tests import training
 from tests.pages import blocks, quoted
 from tests.tasks.benchmarks.interactive.playing import SHORT, at_random, benchmark, finish, need, start
 
-PAGE = "guides/interactive-benchmarks.md"
+PAGE = "guides/benchmarks.md"
 STEP = {"max_steps": 1, "prompts_per_step": 1, "num_generations": 2, "disable_tqdm": True}
 BAD_REPLIES = ["", " \n", "{[(\x00\ud800", "\\boxed{" * 20_000, "play card 1 stay 0123 wait Yes " * 30_000]
 
@@ -105,15 +105,25 @@ def test_reading_a_move(reply, move):
 
 
 @pytest.mark.parametrize("name", SHORT)
-def test_the_page_names_every_option_and_metric(name):
+def test_every_option_and_metric_is_described(name):
     metrics = {re.sub("/.*", "/LAYOUT", metric) for metric in finish(*start(name, **SHORT[name]), at_random)}
-    assert {name, *metrics, *(each.name for each in fields(benchmark(name)))} <= quoted(PAGE)
+    kind = type(benchmark(name))
+    assert {name, *metrics} <= quoted(PAGE) | set(re.findall(r"`([^`]+)`", kind.__doc__))
+    assert all(option.help for option in describe(kind))
 
 
-def test_the_page_names_the_study_keys_and_its_recipes_are_valid():
+def test_the_page_shows_how_to_list_the_options(capsys):
+    exec(*blocks(PAGE, "python"), {})
+    assert "hint_tokens: The number of hint tokens." in capsys.readouterr().out
+
+
+def test_the_study_keys_are_described_and_the_pages_recipes_are_valid():
     need("hanabi")
-    assert {each.name for each in fields(StudyRecipe)} <= quoted(PAGE)
-    for text in blocks(PAGE, "yaml"):
+    assert all(key.help for key in describe(StudyRecipe))
+    graded, *games = blocks(PAGE, "yaml")
+    Path("r.yaml").write_text(graded)
+    assert Job("r.yaml", []).recipe.benchmark == "gsm8k"
+    for text in games:
         Path("r.yaml").write_text(text)
-        assert (EvalJob if "policies" in text else Job)("r.yaml", []).recipe.environment_factory()
+        assert EvalJob("r.yaml", []).recipe.environment_factory()
     assert len(EvalJob("hanabi", []).rows) == 10
