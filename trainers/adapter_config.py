@@ -64,7 +64,7 @@ class AdapterConfig(FineTuningConfig):
     off."""
     kl_budget: Positive | None = None
     """The first limit on the KL to the reference model, in nats per token or choice. An update that passes it is
-    rolled back, unless the reward has risen (docs/concepts/dice-ft.md#the-kl-safeguard). `None` turns this off."""
+    rolled back, unless the reward has risen (docs/concepts/training.md#the-kl-safeguard). `None` turns this off."""
     max_kl_budget: NonNegative = 10.0
     """The highest value to which a rising reward may lift `kl_budget`. At or below `kl_budget`, the limit stays
     fixed."""

@@ -65,7 +65,7 @@ class TrainingConfig(TeamSettings):
     Beyond that, it takes so many."""
     stability_steps: Count | None = 10
     """The number of steps between estimates of whether the team could settle in more than one way
-    (docs/concepts/stability.md). `None` turns them off."""
+    (docs/concepts/training.md#stability). `None` turns them off."""
 
     logging_steps: Count = 1
     """The number of steps between logged lines. A line holds one step's figures, not an average."""
@@ -125,7 +125,7 @@ class EquilibriumConfig(TrainingConfig):
     """A factor on every α, the weight of the regulariser. 0 trains without one."""
     max_adaptive_alpha: Positive | None = None
     """If set, α is raised to match how strongly the agents' choices affect each other, up to this cap
-    (docs/concepts/stability.md#adaptive-temperatures)."""
+    (docs/reference/papers.md#equilibria-and-mirror-steps)."""
     stop_metric: Ablation[Literal["regularised_gap", "abr"]] = "regularised_gap"
     """The metric that `target_gap` applies to. `abr` is the paper's best-response gap. It leaves out the
     regulariser, and so stays above 0 at an equilibrium."""
@@ -134,7 +134,7 @@ class EquilibriumConfig(TrainingConfig):
     every weight is 1, so α applies exactly."""
     clusters: Ablation[Count | list[Annotated[list[str], Field(min_length=1)]]] = 1
     """The groups of agents that each get a mixer of their own: a number of groups, or lists of agents' names
-    (docs/concepts/dice-ft.md#the-hierarchy)."""
+    (docs/reference/papers.md#the-hierarchy)."""
     gate_temperature: Ablation[Positive] = 1.0
     """The temperature of the softmax that weighs the clusters. A higher one keeps their weights more even."""
 

@@ -36,7 +36,7 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     """The settings of `DiceFTTrainer`, which trains the agents' adapters together.
 
     A setting that is `auto` is chosen from the rollouts, by how the agents' rewards are related and how widely
-    they spread (docs/concepts/dice-ft.md#the-defaults). The log and the report say what was chosen.
+    they spread (docs/concepts/training.md#the-defaults). The log and the report say what was chosen.
     """
 
     method: ClassVar[str] = "dice-ft"
@@ -108,12 +108,12 @@ class DiceFTConfig(AdapterConfig, EquilibriumConfig):
     """The weight in the loss of the KL to the policy that sampled the batch (β in the paper's table 14)."""
     kl_budget: Positive | Auto | None = "auto"  # type: ignore[assignment]
     """`auto` undoes what is shown to do harm, and never ends a run. A number is a limit on the KL to the reference,
-    in nats per token or choice, which only a rising reward lifts (docs/concepts/dice-ft.md#the-kl-safeguard).
+    in nats per token or choice, which only a rising reward lifts (docs/concepts/training.md#the-kl-safeguard).
     `None` turns both off."""
 
     target_gap: NonNegative | None = None
     """Training stops once the `stop_metric`, what an agent could still gain in the reward's units, stays
-    below this (docs/concepts/stability.md#the-best-response-stop). 0 only logs it, and `None` turns it off."""
+    below this (docs/reference/papers.md#dice-ft). 0 only logs it, and `None` turns it off."""
     mirror_steps: Count | None = None
     """Log how closely an update follows the exact mirror step, every this many steps. Each time costs one more
     batch of rollouts and three passes over it. `None` turns this off."""

@@ -38,7 +38,8 @@ class DicePCConfig(EquilibriumConfig):
     alpha_high: NonNegative | list[NonNegative] | None = None
     """The temperature where the frozen model is unsure."""
     entropy_threshold: NonNegative = 1.5
-    """The entropy of that first token or pick, in nats, from which the model counts as unsure."""
+    """The entropy of that first token or pick, in nats, from which the model counts as unsure. A pick among
+    four or fewer options never reaches the default."""
     token_partition: Ablation[Partition] = "entropy"
     """Which situations get `alpha_high`. `entropy` gives it to the unsure ones. `random` and `gradient_norm` give
     it to as many others, and `uniform` gives all the mean temperature."""

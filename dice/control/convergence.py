@@ -28,7 +28,11 @@ class Fit(NamedTuple):
 
 @dataclass
 class Convergence:
-    """An untrained critic sees no gap, and a stale one the wrong gap, so only a fitted critic's counts."""
+    """An untrained critic sees no gap, and a stale one the wrong gap, so only a fitted critic's counts.
+
+    A critic is fitted when, on moves that it has not seen, its loss has levelled off over two windows, it predicts
+    better than a constant, and it errs in no one direction for any agent's action or wording.
+    """
 
     # For the latest steps: the critic's loss on fresh data, a constant's, and the regularised gap.
     history: list[tuple[float, float, float]] = field(default_factory=list)

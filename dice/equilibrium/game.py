@@ -62,7 +62,7 @@ class Game:
         tolerance: float = 1e-10,
         max_steps: int = 100_000,
     ) -> list[Tensor]:
-        """The HQRE that mirror steps reach. It is the only one if the margin is positive.
+        """The HQRE that mirror steps reach. Unless the margin is positive, another `start` may lead to another.
 
         Args:
             start: The first policies. By default they are the reference.
@@ -88,7 +88,11 @@ class Game:
         )
 
     def coupling(self) -> float:
-        """An upper bound on L_c of eq. 8: how much the players' choices change each other's preferences."""
+        """An upper bound on L_c of eq. 8: how much the players' choices change each other's preferences.
+
+        It is the largest eigenvalue of (c + cᵀ) / 2, where c[i, j] is a quarter of the most by which player j's
+        choice can change what player i gains from switching between two actions.
+        """
         return _bound(self._interactions())
 
     def margin(self, alpha: Temperatures) -> float:
@@ -99,6 +103,8 @@ class Game:
         self, alpha: Temperatures, clusters: Sequence[Sequence[int]], gate_temperature: float | None = None
     ) -> float:
         """The weakest cluster's own margin, less the coupling between clusters. If positive, the HQRE is unique.
+
+        It can exceed `margin` only where the clusters have different temperatures.
 
         Args:
             alpha: One temperature for all players, or one each.

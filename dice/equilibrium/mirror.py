@@ -1,4 +1,7 @@
-"""How closely an update follows the exact mirror step of eq. 10 (section 6.3.1)."""
+"""How closely an update follows the exact mirror step of eq. 10 (section 6.3.1).
+
+For a small exact step, the improvement is about four times the bound of theorem 46, α · KL(new ‖ old) / 2η.
+"""
 
 import math
 from collections.abc import Sequence

@@ -2,7 +2,7 @@
 
     python scripts/benchmarks/check_benchmarks.py DATA [--model google/flan-t5-small] [--rows 30]
 
-docs/results/graders.md says what DATA holds. Training uses generated problems, as does scoring where DATA has none.
+grader_agreement.py says what DATA holds. Training uses generated problems, as does scoring where DATA has none.
 """
 
 import argparse

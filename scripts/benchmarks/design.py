@@ -5,6 +5,10 @@
 
 Every method's answers are valued without noise of their own: exactly in the contest, and by a long vectorised run
 in the supply chain. The rivals need the `bayes` extra and Optuna, and the LLM baselines need `--model`.
+
+The rivals have the same budget and common noise, and a new trajectory of 5, 10, 30 or 100 rounds per trial. Those
+that fit a Gaussian process run at most `--most-trials` trials, so their shortest horizons are missing at 3,000
+queries. The default's constants were chosen on other seeds. docs/results/tuning.md has the figures.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Draws the README's picture: the hider's policy at every step of hide and seek, under GRPO and under DICE-FT.
+"""Draws the manual's picture: the hider's policy at every step of hide and seek, under GRPO and under DICE-FT.
 
 The two runs are those of games.py, with each method's defaults and the study's first seed.
 """

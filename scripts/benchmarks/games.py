@@ -3,7 +3,13 @@
     python scripts/benchmarks/games.py --games kuhn seek --variants dice-ft grpo grpo-tuned 'dice-ft mixer=true'
 
 A variant is a method, then any of its settings. `unit` multiplies the rewards, and `base` seeds the base model.
-Every variant has the same rollouts and learning rate. docs/results/games.md has the results.
+Every variant has the same rollouts and learning rate. docs/results/learning.md#games has the results.
+
+DICE-FT's defaults and GRPO's tuned settings were chosen on other seeds, with a quicker copy of these games. GRPO's
+search tried 5 to 10 settings per game. DICE-FT's was larger, and gave one set for all games.
+
+In hidden stakes, the better convention is a best reply only if the partner follows it over 36% of the time. With
+`base=1` it starts at 32%, so expect the lesser convention there, which returns 0.085.
 """
 
 import gc

@@ -2,7 +2,17 @@
 
     python scripts/benchmarks/grader_agreement.py DATA [gsm8k math planbench]
 
-docs/results/graders.md says which files DATA holds. Every set goes through `dice grade`.
+Every set goes through `dice grade`, and docs/results/benchmarks.md has the figures. DATA holds the published files:
+
+    gsm8k/test.jsonl and gsm8k/example_model_solutions.jsonl
+    test.jsonl in each of math500/, aime2024/ and aime2025/
+    math_l5_responses/gpt-4o-mini-2024-07-18.json
+    planbench/blocksworld/, mystery_blocksworld/ and logistics/, each with generated_domain.pddl, instances/,
+        task_1_plan_generation.json and results_*.json
+
+Six of the seven disagreements on raw PlanBench replies are slips in the published extraction. In the seventh, a
+summary in the wrong order follows a valid plan, and we take the last list. The gap on MATH is two replies that
+give two values where the reference has one. We fail both, although one is right.
 """
 
 import argparse

@@ -1,7 +1,9 @@
-"""DICE-FT beside GRPO, each with its defaults, in one table. docs/results/learning.md gives the method.
+"""DICE-FT beside GRPO, each with its defaults, in one table. docs/results/learning.md has the figures.
 
     python scripts/benchmarks/learning.py --data DIR   # DIR holds instruction_induction/
     python scripts/benchmarks/learning.py --tasks panel crowd --variants grpo 'dice-ft kl_budget=null'
+
+The defaults were chosen on seeds 10 to 13, so the study's seeds start at 100. Differences pair runs by seed.
 
 Each run has one thread. Those that have finished are kept in --results, so a study that was stopped goes on where
 it was. Delete that file after a change to the trainers.

@@ -1,6 +1,7 @@
-"""The thesis's two models, against their exact answers. docs/results/simulation.md has the figures.
+"""The thesis's two models, against their exact answers. docs/results/tuning.md has the figures.
 
-The thesis does not print the portfolio's constants or the queue's window, so those are ours.
+The thesis does not print the portfolio's constants or the queue's window, so those are ours. The page calls the
+wild market volatile.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The studies of docs/results/teams.md and docs/results/prompt-control.md, each over three seeds.
+"""Studies of small real models, each over three seeds. docs/results/learning.md#prompt-control has `controls`.
 
     python scripts/benchmarks/study_teams.py relay
     python scripts/benchmarks/study_teams.py vote

@@ -23,9 +23,11 @@ _TARGET_KL = 0.05
 
 @dataclass(frozen=True)
 class TaskDefaults:
-    """What `auto` means. docs/concepts/dice-ft.md#the-defaults gives the reasons.
+    """What `auto` means. docs/concepts/training.md#the-defaults gives the reasons.
 
-    α and the entropy bonus are in units of the spread per move.
+    α and the entropy bonus are in units of the spread per move. The spread is the root mean square of an agent's
+    advantages, and where rewards are related, the moves of an episode share it. A task's settings lie between
+    `UNRELATED` and either `SHARED` or `OPPOSED`, in proportion to `RewardStats.alignment`.
     """
 
     alpha_low: float  # on free text

@@ -31,7 +31,11 @@ _COVERAGE = 0.8  # the share of turns that must have another answer to be compar
 
 
 class BestResponseStop(Part):
-    """Ends the run at `target_gap`. Noise can only raise a gap, so it delays the stop and never brings it on."""
+    """Ends the run at `target_gap`. Noise can only raise a gap, so it delays the stop and never brings it on.
+
+    An agent's options are the distinct answers that it gave to one prompt, each valued at its mean return. So the
+    gap costs no pass through the model, and does not see an answer that was never sampled.
+    """
 
     def __init__(self, args: DiceFTConfig, blend: Blend, safeguard: Safeguard, stop: Callable[[str], None]):
         self.args, self._blend, self._safeguard, self._stop = args, blend, safeguard, stop

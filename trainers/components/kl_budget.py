@@ -72,7 +72,11 @@ class RejectingBudget(KLBudget):
 
 @dataclass
 class AutoBudget:
-    """Rolls back what looks like harm, and leaves a slow walk alone. It never ends a run."""
+    """Rolls back what looks like harm, and leaves a slow walk alone. It never ends a run.
+
+    Harm is a KL that jumps with no rise in reward or passes the limit, or a reward that falls by eight standard
+    errors, or by four while the KL rises. A rollback halves the learning rate, and calm steps double it again.
+    """
 
     limit: float
     rollbacks: int = 0

@@ -1,4 +1,8 @@
-"""Reading stability during training: the sampled game, and temperatures that follow it."""
+"""Reading stability during training: the sampled game, and temperatures that follow it.
+
+A vote of N agents that is scored 0 or 1 has a coupling of about (N − 1) / 4, far above any α at which a team still
+learns. Where the reference follows the agents, the entropy bonus stands in for α, and that is 0 on free text.
+"""
 
 import math
 from collections.abc import Sequence
