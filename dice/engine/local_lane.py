@@ -71,13 +71,14 @@ class Notes:
 class LocalLane:
     """Requests for text join the running batch, whose cache is the prefix cache.
 
-    Picks are made as they arrive, unless the model thinks first. Then its thoughts join the batch too.
+    Picks are made as they arrive, unless the model thinks first. Then its thoughts join the batch too. A pick
+    itself does not use the cache, though the picks that arrive together share their tokens.
     """
 
     def __init__(self, network: Network, codec: Codec, notes: Notes, keeps_prefixes: bool):
         self.network, self.codec, self.notes, self.keeps_prefixes = network, codec, notes, keeps_prefixes
         self._batch: RunningBatch | None = None
-        self._versions: list[int] = []
+        self._checksums: dict[str, int] = {}  # of each adapter, when a request last came for it
         # Requests whose thoughts have just ended, each with those and with the picks that it made without them.
         self._decided: list[tuple[Ticket, list[Completion], list[Completion]]] = []
 
@@ -175,17 +176,11 @@ class LocalLane:
         return iter(picks), likeliest
 
     def _write(self, written: Sequence[Sequence[Row]]) -> None:
-        if not self.running:
-            # A scheduler lasts only while the weights stay. A server's team could be changed all the same.
-            adapters = self.network.adapters.parameters.values()
-            versions = [weight._version for adapter in adapters for weight in adapter.values()]
-            if versions != self._versions:
-                self.close()
-                self._versions = versions
+        rows, reuse = [row for siblings in written for row in siblings], self.notes.reuse
+        self._forget_if_changed({row.prompt.adapter for row in rows if row.prompt.adapter})
         if self._batch is None:
             self._batch = RunningBatch(self.network, self.codec, self.keeps_prefixes, self._finished)
             self.notes.occupancy = self._batch.occupancy
-        rows, reuse = [row for siblings in written for row in siblings], self.notes.reuse
         if reuse and not self._batch.activations and any(row.prompt.adapter for row in rows):
             prompt_tokens = sum(len(prompt.prompt) for prompt in {row.prompt for row in rows})
             new_tokens = sum(row.max_tokens for row in rows)
@@ -193,6 +188,16 @@ class LocalLane:
             self._batch.keep(reuse.activations)
         for siblings in written:
             self._batch.add(siblings)
+
+    def _forget_if_changed(self, names: Iterable[str]) -> None:
+        """A trainer closes its scheduler before each update, but a server's team could be changed at any time."""
+        now = {name: self.network.adapters.checksum(name) for name in names}
+        if self._batch and any(self._checksums.get(name, checksum) != checksum for name, checksum in now.items()):
+            if self.running:
+                self._batch.restart()
+            else:
+                self.close()
+        self._checksums |= now
 
     def _finished(self, ticket: Ticket, result: Result) -> None:
         for made in result if isinstance(result, list) else []:

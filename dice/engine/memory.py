@@ -1,4 +1,8 @@
-"""How much memory training takes, worked out from a model's config alone."""
+"""How much memory training takes, worked out from a model's config alone.
+
+Every completion counts at full length, and every adapter as a new one. Sharding is left out, and so are all other
+models but a teacher. On a GPU the figure is for PyTorch's tensors, without CUDA's own overhead.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +18,8 @@ from dice.engine.model.adapters import Adapters
 from dice.engine.model.head import chunk_rows
 from dice.engine.model.loading import base_of, explaining_failure, load_config, model_class, split_revision
 from dice.engine.model.precision import DTYPES, native_dtype
+from dice.engine.runners.cache import page_size
+from dice.engine.runners.runner_selection import obstacle_in_config
 from dice.engine.settings import EngineSettings
 
 # The model of the bundled recipes, so that they can be checked offline.
@@ -69,35 +75,44 @@ class StepSize:
 
 
 def training_memory(
-    name: str, peft_config: PeftConfig, settings: EngineSettings, step: StepSize, device: str = "cuda"
+    name: str,
+    peft_config: PeftConfig,
+    settings: EngineSettings,
+    step: StepSize,
+    device: str = "cuda",
+    teacher: tuple[str, EngineSettings] | None = None,
 ) -> dict[str, float]:
     """GiB by part. "total" is the peak: on CUDA of the GPU's tensors, and else of the whole process.
 
-    Sampling, the backward pass and the critics take turns, so only the largest of them counts in the total.
+    Sampling, the backward pass and the critics take turns, so only the largest of them counts in the total. A GPU
+    keeps its key-value cache from step to step, but does without if the update needs the room.
     """
     on_host = device != "cuda"  # Apple's GPU shares the host's memory
     shapes, dtype, reuse = _measure(name, peft_config, settings, device)
     size, new_tokens = dtype.itemsize, step.rows * step.completion_tokens
     tokens = new_tokens + step.prompts * step.agents * step.prompt_tokens
-    body = shapes.body * (0.56 if settings.load_in_4bit else size)
+    body = _body_bytes(shapes.body, size, settings)
     weights = body + shapes.edges * size
     # A small model on a CPU has packed copies: of its head always, and of its body while it samples.
     is_packed = device == "cpu" and weights <= _GIB and not settings.load_in_4bit
     stays_packed = is_packed and body <= _GIB / 4
-    reusable = 2 * new_tokens * shapes.vocab * size + tokens * shapes.outputs * size
+    reusable = 2 * new_tokens * shapes.vocab * size + tokens * shapes.outputs * size * on_host
+    cache, decoding = (part * step.samples_here for part in _sampling(shapes, settings, step, device))
+    keeps_cache = not on_host and shapes.has_pages and not settings.shard_base_model
     lasting = {
         "libraries": _LIBRARY_BYTES * on_host,
         "weights": weights + is_packed * shapes.vocab * shapes.width * size + stays_packed * body,
+        "teacher's weights": _weight_bytes(*teacher, device) if teacher else 0,
         # A weight, its gradient and Adam's two moments; on the host, also the copies that a rollback needs.
         "adapters and optimiser": step.agents * shapes.adapter * (32 if on_host else 16),
         "scores and hidden states": new_tokens * (_DECISION_BYTES + on_host * 2 * shapes.width * size),
         "kept from sampling": min(reuse, reusable) * step.samples_here,
+        "cache, kept if there is room": cache * keeps_cache,
         "vLLM, asleep": _VLLM_ASLEEP_BYTES * step.takes_turns,
     }
     phases = {
         "vLLM, awake, at least": _vllm_awake(shapes, step) * step.takes_turns,
-        "sampling": (_sampling(shapes, settings, step, device) + (is_packed - stays_packed) * body)
-        * step.samples_here,
+        "sampling": cache * (not keeps_cache) + decoding + (is_packed - stays_packed) * body * step.samples_here,
         "backward pass": _backward(shapes, settings, step, device),
         "critics": min(new_tokens, shapes.micro_batch) * shapes.width * 32 * step.has_critics,
     }
@@ -117,13 +132,37 @@ def _measure(
     name: str, peft_config: PeftConfig, settings: EngineSettings, device: str
 ) -> tuple["_Shapes", torch.dtype, int]:
     """Also gives the precision, and the bytes that may be kept from sampling."""
-    config = AutoConfig.for_model(**_KNOWN_CONFIGS[name]) if name in _KNOWN_CONFIGS else load_config(name)
-    native = torch.bfloat16 if device == "cuda" else native_dtype(torch.device(device))
-    dtype = DTYPES.get(settings.precision) or native
+    model, dtype = _without_weights(name), _dtype(settings, device)
     with torch.device("meta"), explaining_failure(name):
-        model = model_class(config).from_config(config)
         reuse = reuse_bytes(model, dtype, device, settings)
         return _Shapes(model, peft_config, dtype, micro_batch_tokens(model, dtype, device, settings)), dtype, reuse
+
+
+def _without_weights(name: str) -> Any:
+    config = AutoConfig.for_model(**_KNOWN_CONFIGS[name]) if name in _KNOWN_CONFIGS else load_config(name)
+    with torch.device("meta"), explaining_failure(name):
+        return model_class(config).from_config(config)
+
+
+def _dtype(settings: EngineSettings, device: str) -> torch.dtype:
+    native = torch.bfloat16 if device == "cuda" else native_dtype(torch.device(device))
+    return DTYPES.get(settings.precision) or native
+
+
+def _body_and_edges(model: Any) -> tuple[int, int]:
+    """The numbers of values. The edges are the embeddings and the head, which are never quantised."""
+    edges = {model.get_input_embeddings().weight, model.get_output_embeddings().weight}
+    in_edges = sum(weight.numel() for weight in edges)
+    return sum(weight.numel() for weight in model.parameters() if weight not in edges), in_edges
+
+
+def _body_bytes(values: int, size: int, settings: EngineSettings) -> float:
+    return values * (0.56 if settings.load_in_4bit else size)
+
+
+def _weight_bytes(name: str, settings: EngineSettings, device: str) -> float:
+    (body, edges), size = _body_and_edges(_without_weights(name)), _dtype(settings, device).itemsize
+    return _body_bytes(body, size, settings) + edges * size
 
 
 class _Shapes:
@@ -133,9 +172,8 @@ class _Shapes:
         text = model.config.get_text_config(decoder=True)
         self.size, self.micro_batch, self.layers = dtype.itemsize, micro_batch, text.num_hidden_layers
         self.vocab, self.width = model.get_output_embeddings().weight.shape
-        edges = {model.get_input_embeddings().weight, model.get_output_embeddings().weight}
-        body = [weight for weight in model.parameters() if weight not in edges]
-        self.body, self.edges = (sum(weight.numel() for weight in part) for part in (body, edges))
+        self.body, self.edges = _body_and_edges(model)
+        self.has_pages = not (model.config.is_encoder_decoder or obstacle_in_config(model))
         widths = (getattr(layer, "out_features", getattr(layer, "nf", 0)) for layer in model.modules())
         self.outputs = sum(widths) - self.vocab  # of the body's linear layers
 
@@ -156,14 +194,19 @@ class _Shapes:
             self.outputs = 0
 
 
-def _sampling(shapes: _Shapes, settings: EngineSettings, step: StepSize, device: str) -> float:
-    """The key-value cache, a step's logits, and the pass over the prompts."""
+def _sampling(shapes: _Shapes, settings: EngineSettings, step: StepSize, device: str) -> tuple[float, float]:
+    """The key-value cache, and apart from it a step's logits with the pass over the prompts."""
     is_small = device == "cpu" and shapes.body + shapes.edges > 2**24
     rows = min(step.rows, settings.generation_batch_rows or (64 if is_small else 256))
-    prompt_tokens = min(-(-rows // step.samples) + 1, step.prompts * step.agents) * step.prompt_tokens
+    prompts = min(-(-rows // step.samples) + 1, step.prompts * step.agents)
+    prompt_tokens = prompts * step.prompt_tokens
     cached = rows * step.completion_tokens + prompt_tokens
+    if device == "cuda" and shapes.has_pages:  # elsewhere pages are too small to matter
+        page = page_size(device, is_aligned=shapes.size == 2)
+        own = 1 + -(-step.completion_tokens // page)  # one more, for where a row forks from its prompt's last page
+        cached = page * (rows * own + prompts * (step.prompt_tokens // page))
     cache = min(cached, settings.generation_batch_tokens or cached) * shapes.cache_bytes
-    return cache + 6 * rows * shapes.vocab * 4 + prompt_tokens * shapes.saved_bytes / shapes.layers
+    return cache, 6 * rows * shapes.vocab * 4 + prompt_tokens * shapes.saved_bytes / shapes.layers
 
 
 def _vllm_awake(shapes: _Shapes, step: StepSize) -> float:

@@ -81,15 +81,20 @@ def test_nothing_is_kept_between_batches_unless_more_calls_may_come(cache_sizes)
     assert max(cache_sizes) == 4 and made[-1][0].cached_tokens == 0
 
 
-def test_the_cache_does_not_outlive_its_weights(tmp_path):
+@pytest.mark.parametrize("is_busy", [False, True])
+@pytest.mark.parametrize("factor", [2, -1])
+def test_the_cache_does_not_outlive_its_weights(factor, is_busy, tmp_path):
+    """A write through `.data` raises no version, and a change of sign keeps each norm."""
     base = tiny.model()
     engine, request = tiny.engine(base), exactly(4, "a b c d e")
-    with scheduling():
+    with scheduling() as caller:
+        other = caller.submit(engine, exactly(40 if is_busy else 1, "f g"))
         assert [engine.generate([request])[0][0].cached_tokens for _ in range(2)] == [0, 5]
-        with torch.no_grad():
-            for weight in engine.network.adapters.weights():
-                weight.mul_(2)
+        assert other.done() != is_busy
+        for key, weight in engine.network.adapters.parameters["one"].items():
+            weight.data.mul_(factor if "lora_B" in key else 1)
         [[made]] = engine.generate([request])
+        assert caller.wait(other)[0].completion_tokens == (40 if is_busy else 1)
     assert made.cached_tokens == 0
     plain = tiny.stock_logits(tiny.stock(copy.deepcopy(base), engine, "one", tmp_path), *made.span[1:])
     assert made.logprobs == pytest.approx(plain.log_softmax(-1)[range(4), made.span.tokens].tolist(), abs=1e-4)

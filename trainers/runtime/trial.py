@@ -9,12 +9,13 @@ from typing import Any
 from dice.data.reading import Rows
 from dice.engine.memory import StepSize, training_memory, vllm_memory
 from dice.engine.remote.vllm_install import how_to_install, serve_command
-from dice.engine.settings import VLLMLaunch
+from dice.engine.settings import EngineSettings, VLLMLaunch
 from dice.errors import UserError
 from dice.evaluation.checklist import run_checklist
 from dice.evaluation.diagnosis import diagnose
 from dice.team.episode import Episode
 from dice.team.prompts import scene_of
+from dice.team.storage.saved import is_team, read_team
 from dice.team.tasks.program_replay import recombinable_share
 from dice.terminal import counted
 
@@ -29,7 +30,19 @@ def estimate_memory(
     model: str, peft_config: Any, args: Any, train: Rows | None, processes: int, device: str = "cuda"
 ) -> dict[str, float]:
     """GiB by part, for one of `processes` on a `device`. With no rows, a prompt's length is assumed."""
-    return training_memory(model, peft_config, args, _step_size(args, train, processes, device), device)
+    step = _step_size(args, train, processes, device)
+    return training_memory(model, peft_config, args, step, device, _local_teacher(args))
+
+
+def _local_teacher(args: Any) -> tuple[str, EngineSettings] | None:
+    """Its model, and how that is loaded. A server or a function takes none of this process's memory."""
+    teacher = args.teacher
+    if not isinstance(teacher, str) or ".py:" in teacher:
+        return None
+    if not is_team(teacher):
+        return teacher, args
+    saved = read_team(teacher)
+    return (saved.base_model, saved.settings) if isinstance(saved.base_model, str) else None
 
 
 def vllm_needs(

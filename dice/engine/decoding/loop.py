@@ -78,7 +78,7 @@ class RunningBatch:
         while self._cancelled:
             self._drop(self._cancelled.popleft())
         if self._holds_nan:  # it would reach whoever gets those pages next, since even a masked NaN survives
-            self._restart()
+            self.restart()
         try:
             for row in cast(list[Row], self.decoder.make_room()):
                 del self.running[row]
@@ -165,7 +165,7 @@ class RunningBatch:
         self._drop(ticket)
         self.finished(ticket, error)
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
         """Begin a new cache. The rows keep what they have written, and wait to be read again."""
         self.waiting.extendleft(reversed(self.running))
         self.running, self._holds_nan = {}, False
@@ -184,7 +184,7 @@ class RunningBatch:
             logger.warning("Out of memory: dropped what was kept for training. Lower reuse_memory_gb.")
         had_prefixes, self.keeps_prefixes = self.keeps_prefixes, False
         was_kept |= drop_spares()
-        self._restart()
+        self.restart()
         if had_prefixes:
             logger.warning("Out of memory: the prefix cache no longer grows. Lower generation_batch_tokens.")
         if was_kept or had_prefixes:

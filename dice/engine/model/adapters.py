@@ -151,6 +151,11 @@ class Adapters:
         """Those that can be trained."""
         return [w for name, adapter in self.parameters.items() if name not in self.frozen for w in adapter.values()]
 
+    def checksum(self, name: str) -> int:
+        """It follows the values: fused optimisers, and writes through `.data`, leave a tensor's version alone."""
+        values = torch.cat([weight.detach().flatten() for weight in self.parameters[name].values()])
+        return int(values.float().view(torch.int32).cumsum(0).sum())  # running sums, so that order counts too
+
     def freeze(self, name: str) -> None:
         self.frozen.add(name)
         for weight in self.parameters[name].values():

@@ -13,6 +13,11 @@ from dice.engine.budgets import cache_bytes
 from dice.engine.records import Tokens, shared_length
 
 
+def page_size(device_type: str, is_aligned: bool) -> int:
+    """In tokens. The kernel of variable-length attention takes no smaller pages."""
+    return 256 if is_aligned else 32 if device_type == "cpu" else 64
+
+
 class LayerShape(NamedTuple):
     """What one attention layer stores for a token."""
 
@@ -75,6 +80,9 @@ class PrefixCache:
     """For each layer, keys and values as [slots, heads, page size, head size].
 
     A page that no sequence reads is idle. It stays until its slot is needed, and the one longest idle goes first.
+    Matches are by token, so a template that rewrites the history loses only what follows its first change. A
+    sliding-window layer keeps the pages that have left its window. In an aligned cache, a sequence that parts from
+    another copies the start of their common page, so each such fork costs up to one more page.
 
     Args:
         shapes: Of the layers.
@@ -95,7 +103,7 @@ class PrefixCache:
         buffers: Sequence[Tensor] = (),
     ):
         self.device, self.is_aligned = device, is_aligned
-        self.page_size = 256 if is_aligned else 32 if device.type == "cpu" else 64
+        self.page_size = page_size(device.type, is_aligned)
         self.max_pages, self.keeps_prefixes = max(1, max_tokens // self.page_size), keeps_prefixes
         self.used = self.tokens = 0  # the pages that have a reader, and the tokens in those
         self.buffers = [buffer.zero_() for buffer in buffers] or [

@@ -33,7 +33,7 @@ def choose_runner(hooks: Hooks, head: Head, device: torch.device) -> Runner:
     if model.config.is_encoder_decoder:
         return Seq2SeqRunner(hooks, device)
     general, packed = CausalRunner(hooks, device), PackedRunner(hooks, device)
-    obstacle = _obstacle_in_config(model) or _obstacle_in_trial(model, general, packed, head.linear.weight.dtype)
+    obstacle = obstacle_in_config(model) or _obstacle_in_trial(model, general, packed, head.linear.weight.dtype)
     if not obstacle:
         if device.type == "cuda":
             _try_cuda_shortcuts(packed, head.linear.weight.dtype)
@@ -47,7 +47,8 @@ def choose_runner(hooks: Hooks, head: Head, device: torch.device) -> Runner:
     return general
 
 
-def _obstacle_in_config(model: Any) -> str | None:
+def obstacle_in_config(model: Any) -> str | None:
+    """Why a causal model cannot run packed, as far as that shows without its weights."""
     config = model.config.get_text_config()
     kinds = set(getattr(config, "layer_types", None) or []) - {"full_attention", "sliding_attention"}
     if kinds:
