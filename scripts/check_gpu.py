@@ -9,6 +9,7 @@ speed     A chat step and an agent's step, with and without vLLM, beside TRL wit
 equality  Samples, scores and gradients against plain transformers + PEFT, in each precision.
 
 It writes all that it finds to one file, to attach to a report, and exits with 1 if a check fails. No speed fails.
+A random model seldom ends a reply, so its steps have no long tail of answers.
 """
 
 import argparse

@@ -19,7 +19,9 @@ class EngineSettings(Options):
     """How a local model is loaded, and how much memory it may use."""
 
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
-    """`fp32`, `bf16` or `fp16`. `auto` follows the device (docs/guides/scaling.md#one-device)."""
+    """`fp32`, `bf16` or `fp16`. `auto` is bf16 where the hardware has it, and otherwise fp16 on CUDA and fp32
+    elsewhere. A loaded model keeps its weights and runs under autocast if they differ; on a CPU, `auto` follows its
+    weights."""
     load_in_4bit: bool = False
     """Whether to load the base weights in NF4, for a model given by name. It needs the `quantization` extra."""
     use_mps: bool = False
@@ -30,16 +32,21 @@ class EngineSettings(Options):
     """Whether to save memory by computing each layer again in the backward pass."""
     micro_batch_tokens: Count | None = None
     """The most tokens, padding included, in one forward and backward pass or one pass of the critics. A pass with
-    no gradient takes four times as many. `None` is 8,192 on CUDA, and else 512 to 1,024 by the model's size."""
+    no gradient takes four times as many. `None` is 8,192 on CUDA. Elsewhere it is 1,024 for a small model, falling
+    to 512 for a large one."""
     generation_batch_tokens: Count | None = None
-    """The most tokens in the key-value cache while sampling. `None` follows the memory that is free."""
+    """The most tokens in the key-value cache while sampling. With `None`, the cache may take three quarters of a
+    GPU's free memory, or a quarter of the host's. A model that runs padded counts each answer at its full length,
+    and gets 65,536 tokens unless it is on CUDA."""
     generation_batch_rows: Count | None = None
     """The most answers that are written at once. `None` is 256, or 64 on a CPU unless the model is tiny."""
     compile_decoding: bool = False
-    """Whether to compile the decode step, and on CUDA to replay it as a graph. It takes minutes at the start."""
+    """Whether to compile the decode step, and on CUDA to replay it as a graph. It takes minutes at the start.
+    It has no effect on a model that runs padded, and DoRA falls back to the plain step."""
     reuse_memory_gb: NonNegative | None = None
     """The gigabytes of the device in which to keep what sampling computed, so that training need not compute it
-    again. `None` is 3 on CUDA, and else what a backward pass leaves of 1.1. 0 turns this off."""
+    again. `None` is 3 on CUDA. Elsewhere it is between 0.1 and 1.1, and smaller for a larger model, whose backward
+    pass needs the room. 0 turns this off. Programs, and samples from vLLM, reuse nothing."""
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
     """Keywords for the tokenizer's chat template, such as `{enable_thinking: false}`."""
 
@@ -152,8 +159,9 @@ class VLLMLaunch(Options):
     """The interpreter that has vLLM. With `None` it is looked for in the trainer's own, in a `.venv-vllm` beside
     the trainer's venv, and on the `PATH`."""
     gpu_memory_utilization: Annotated[float, Field(gt=0, le=1)] | None = None
-    """The share of each GPU's memory that it takes while it is awake. `None` is most of what is free. With a
-    share, `devices` may name a GPU of the trainer, and the server then never sleeps."""
+    """The share of each GPU's memory that it takes while it is awake. On the trainer's GPU, `None` is what
+    is free, less the optimiser's state and a tenth of the GPU. With a share, `devices` may name a GPU of the
+    trainer, and the server then never sleeps."""
     args: list[str] = field(default_factory=list)
     """More flags for its command line, such as `[--max-model-len=8192]`. They win over those that DICE gives."""
     startup_timeout: Positive = 900.0

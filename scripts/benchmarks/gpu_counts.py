@@ -1,7 +1,11 @@
 """The launches and blocking copies of a decoded token, on the test suite's pretend GPU. It needs no real one.
 
 The model has Qwen3-4B's heads and vocabulary. It is narrow, since no count depends on a width, and it has one layer
-and then two, since each adds the same. docs/results/gpu.md gives the method and the figures.
+and then two, since each adds the same. docs/results/speed.md#the-cuda-path gives the figures.
+
+The batch has 8 samples of 8 prompts for each of 3 adapters, of rank 16 on the query and value projections. The
+penalties are those for presence, frequency and repetition together. An operation that only makes a view or
+allocates is no launch. By PyTorch's source, an attention call may start up to four more kernels than are counted.
 """
 
 import argparse

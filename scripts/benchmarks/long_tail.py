@@ -1,7 +1,8 @@
 """Sampling when most answers are short and a tenth are ten times as long, with more rows than fit at once.
 
 DICE, transformers' continuous batching and, with --vllm, vLLM each get the same prompts, lengths and number of
-places, in a process of their own. docs/results/speed.md gives the method and the figures.
+places, in a process of their own. docs/results/speed.md gives the figures. Prompts are short and distinct, so
+sharing them helps nobody. vLLM's CPU build runs in eager mode.
 """
 
 import argparse

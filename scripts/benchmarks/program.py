@@ -1,4 +1,7 @@
-"""Times a training step of one team, as a program and as an environment (docs/results/programs.md)."""
+"""Times a training step of one team, as a program and as an environment (docs/results/speed.md).
+
+The program uses the client that it is given, whose calls pass through the HTTP layers but over no socket.
+"""
 
 import json
 import logging

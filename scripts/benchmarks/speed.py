@@ -1,7 +1,17 @@
 """DICE-FT beside TRL's GRPOTrainer. docs/results/speed.md gives the method and the figures.
 
 Run it on an otherwise idle machine. All cases of the default study take about an hour on two cores, most of it
-TRL's. Each case is printed as it ends.
+TRL's. Each case is printed as it ends. The two sides take turns, each in its own process.
+
+agent, conversation  2 questions with 8 rollouts, and turns of at most 24 tokens. DICE-FT's time is that of its
+                     second step, since a first could spare work. TRL has micro-batches of 1, which need no padding.
+chat                 4 questions with 8 samples of at most 160 tokens. Both sides have their defaults, so DICE-FT
+                     runs the reference model and TRL, whose `beta` is 0, does not.
+fixed lengths        4 prompts with 8 samples. Both run the reference model, and DICE-FT also trains its critics.
+                     The published figures are the median of three steps for DICE-FT and one step for TRL
+                     (--slow-steps 2), each after a step to warm up.
+
+On a CPU, DICE asks glibc to keep freed memory (dice/engine/allocator.py), and TRL has glibc's defaults.
 
     python scripts/benchmarks/speed.py --cases agent conversation
     python scripts/benchmarks/speed.py tokens --model tiny --turns 40   # DICE's token counts alone

@@ -2,6 +2,9 @@
 
 That thread only plays. It uses no collective and no model of this process. The main thread waits for it before it
 plays, scores or changes the server's adapters itself, so what a run does never depends on which is faster.
+
+The first step, the judgement of the last update and DAPO's replacements never lag. An error in the thread is raised
+in the step that its rollouts were for, so the step before it ends and is saved first.
 """
 
 import logging

@@ -106,7 +106,10 @@ class _Traffic:
 
 
 class VLLMEngine(ScheduledEngine):
-    """Token ids go both ways, so the tokens that are trained on are exactly those that were sampled."""
+    """Token ids go both ways, so the tokens that are trained on are exactly those that were sampled.
+
+    The log-probabilities that a program is shown are vLLM's, from after any grammar or filter ruled tokens out.
+    """
 
     batches_itself = True
 

@@ -1,6 +1,8 @@
 """PyTorch's variable-length attention: a layer's sequences in one flash kernel, on CUDA and in 16 bits.
 
-A sequence's queries are its last tokens. `varlen_trial` decides whether a model may use it.
+A sequence's queries are its last tokens. `varlen_trial` decides whether a model may use it. The kernel
+needs Ampere or later, and does not take the sinks or heads of gpt-oss, Gemma 4 and DeepSeek-V3. To turn it off,
+call `torch.backends.cuda.enable_flash_sdp(False)` before the model loads.
 """
 
 from collections.abc import Callable, Sequence
