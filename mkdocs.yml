@@ -25,65 +25,38 @@ validation:  # in strict mode, each of these fails the build
 
 nav:
   - Home: index.md
-  - Start here:
-      - start/install.md
-      - start/walkthrough.md
-      - start/from-trl.md
-  - Guides:
-      - guides/improving.md
+  - From a program to a served team:
       - guides/programs.md
-      - guides/distilling.md
-      - guides/recording.md
+      - guides/blame.md
       - guides/training.md
-      - guides/data.md
-      - guides/environments.md
-      - guides/tools.md
-      - guides/judges.md
-      - guides/models.md
-      - guides/hosted-models.md
       - guides/evaluation.md
-      - guides/benchmarks.md
-      - guides/interactive-benchmarks.md
-      - guides/selection.md
-      - guides/design.md
-      - guides/simulation.md
       - guides/serving.md
-      - guides/runs.md
+  - More guides:
+      - guides/distilling.md
       - guides/scaling.md
-      - guides/sampling.md
+      - guides/models.md
+      - guides/runs.md
+      - guides/tasks.md
+      - guides/selection.md
+      - guides/tuning.md
+      - guides/benchmarks.md
       - guides/extending.md
   - Concepts:
-      - concepts/teams.md
-      - concepts/dice-ft.md
-      - concepts/credit.md
-      - concepts/blame.md
-      - concepts/dice-pc.md
-      - concepts/stability.md
-      - concepts/games.md
-      - concepts/selection.md
-      - concepts/design-search.md
+      - concepts/training.md
       - concepts/architecture.md
-      - concepts/glossary.md
   - Reference:
       - reference/commands.md
-      - Python API: reference/api.md
       - Settings: reference/settings.md
+      - Python API: reference/api.md
       - reference/metrics.md
+      - reference/data.md
       - reference/policies.md
-      - reference/selection.md
-      - reference/design.md
-      - reference/answers.md
+      - reference/formats.md
       - reference/papers.md
   - Results:
-      - results/learning.md
-      - results/games.md
       - results/programs.md
-      - results/teams.md
-      - results/prompt-control.md
+      - results/learning.md
       - results/speed.md
-      - results/gpu.md
       - results/selection.md
-      - results/design-search.md
-      - results/simulation.md
-      - results/graders.md
+      - results/tuning.md
       - results/benchmarks.md

@@ -57,7 +57,8 @@ class StandIn(ThreadingHTTPServer):
         sampling = Sampling(max_tokens=body["max_tokens"], temperature=body.get("temperature", 1))
         grammar = self.takes_grammars and body.get("structured_outputs", {}).get("grammar")
         schema = json.loads(grammar.removeprefix("start: %json ")) if grammar else None
-        error = self.logprob_error + 3 * bool(grammar)  # vLLM's numbers are from after the mask
+        is_cut = body.get("top_k", 0) > 1 or body.get("top_p", 1) < 1 or body.get("repetition_penalty", 1) != 1
+        error = self.logprob_error + 3 * bool(grammar or is_cut)  # vLLM's numbers are from after the filter
         adapter = None if body["model"] == "tiny" else body["model"]
         request = Request(text, adapter, sampling, body.get("n", 1), body.get("seed", 0), schema=schema)
         [made] = self.engine.generate([request])

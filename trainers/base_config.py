@@ -59,7 +59,7 @@ class TrainingConfig(TeamSettings):
     recombined_credit: bool = False
     """Whether to credit an answer with its mean reward beside all of its teammates' samples. This lowers variance,
     and costs more calls of the reward, of copies of the environment, or of the program and its tools
-    (docs/concepts/credit.md#recombined-credit)."""
+    (docs/guides/training.md#credit)."""
     max_game_outcomes: Count = 512
     """The most combinations of answers that `recombined_credit` scores per prompt, or replays of a program.
     Beyond that, it takes so many."""

@@ -1,4 +1,4 @@
-"""Studies of small real models, each over three seeds. docs/results/learning.md#prompt-control has `controls`.
+"""Studies of small real models, each over three seeds. docs/results/learning.md has their figures.
 
     python scripts/benchmarks/study_teams.py relay
     python scripts/benchmarks/study_teams.py vote

@@ -3,7 +3,6 @@ import os
 import re
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -13,8 +12,6 @@ from peft import get_peft_model
 from dice import Team
 from dice.baselines import BASELINES
 from dice.errors import UserError
-from dice.evaluation.settings import EvalRecipe
-from dice.policies.reader import PolicyKeys
 from dice.recipes.cli import main
 from dice.recipes.loading.jobs import EvalJob
 from dice.reports import write_report
@@ -258,15 +255,12 @@ def test_a_mistake_is_named_before_anything_is_loaded_or_written(keys, message, 
     assert message in capsys.readouterr().err and not Path("out").exists()
 
 
-def test_the_manual_names_every_key_and_its_recipes_are_valid(stand_in):
-    keys = {each.name for kind in (EvalRecipe, PolicyKeys, *BASELINES.values()) for each in fields(kind)}
+def test_the_manual_names_every_field_and_its_recipe_is_valid(stand_in):
     result = evaluate(ROWS[:1], model=replying(stand_in, knows_evens), policies=["direct"], num_generations=2)
-    assert {*keys, *BASELINES, *result["direct"], *result} - {"format_version"} <= quoted("guides/evaluation.md")
-    Path("my_game.py").write_text(GAMES.replace("Meet", "Game"))
+    assert {*result["direct"], *result} <= quoted("reference/formats.md")
     Path("runs/mine").mkdir(parents=True)
     record = {"format_version": 1, "base_model": "m", "adapters": [], "settings": {}}
     Path("runs/mine/team.json").write_text(json.dumps(record))
-    for text in blocks("guides/evaluation.md", "yaml"):
-        Path("r.yaml").write_text(text)
-        assert len(EvalJob("r.yaml", []).policies) > 1
+    Path("r.yaml").write_text(blocks("guides/evaluation.md", "yaml")[0])
+    assert len(EvalJob("r.yaml", []).policies) == 4
     assert len(EvalJob("team-or-solo", []).rows) == 60

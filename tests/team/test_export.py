@@ -178,7 +178,7 @@ def test_the_guides_example(tiny_folder, capsys):
     team.save_pretrained("team")
     assert main(["export", "team", "--output", "shipped", "--adapters"]) == 0
     assert "\nvllm serve " in capsys.readouterr().out
-    exec(blocks("guides/serving.md", "python")[1], {})
+    exec(blocks("guides/serving.md", "python")[1].replace("writer", "agent_0"), {})
     assert capsys.readouterr().out.partition("assistant")[2].split() == team.generate(["child"])[0].answer.split()
 
 

@@ -12,11 +12,13 @@ pytestmark = pytest.mark.layers(1)
 
 ONE_STEP = {"max_steps": 1, "prompts_per_step": 2, "num_generations": 2, "max_completion_length": 3}
 PICKS = [{**row, "choices": ["a", "i j"]} for row in training.ROWS]
+CALLS = [{"agent": f"agent_{index}", "prompt": "a b", "completion": "c d"} for index in (0, 1)]
 # What a method is given beyond that, so that together they reach more branches. Each key is one of `trainer`'s.
 SETTINGS = {
     "dice-ft": {"group_weight": 0.5, "mixer": True, "gradient_checkpointing": True, "temperature": 0.8},
     "gspo": {"rows": PICKS},
     "cispo": {"precision": "fp16"},
+    "sft": {"reward": None, "rows": CALLS},
 }
 
 
@@ -27,8 +29,9 @@ def trainer_on_gpu(**settings):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_step_of_each_method(method, tiny_folder, caplog):
     kind = getattr(dice.trainers, f"{METHODS[method]}Trainer")
+    teacher = {"teacher": tiny_folder} if method == "distill" else {}
     with pretend_gpu() as ledger:
-        made = trainer_on_gpu(kind=kind, model=tiny_folder, **SETTINGS.get(method, {}))
+        made = trainer_on_gpu(kind=kind, model=tiny_folder, **teacher, **SETTINGS.get(method, {}))
         ledger.launches.clear()
         made.train()
         assert made.team.base.network.device.type == "cuda"

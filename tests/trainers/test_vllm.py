@@ -161,3 +161,9 @@ def test_json_goes_to_a_server_that_holds_it_to_its_schema(takes_grammars, stand
         (4, 0) if takes_grammars else (0, 1)
     )
     assert metrics()[0]["server/max_logprob_gap"] == 0  # the server's numbers, from after the mask, are not used
+
+
+@pytest.mark.parametrize("setting", [{"top_k": 2}, {"top_p": 0.3}, {"repetition_penalty": 2}])
+def test_a_filter_is_not_taken_for_another_model(setting, stand_in):
+    served(stand_in, max_steps=1, prompts_per_step=1, **setting).train()
+    assert metrics()[0]["server/max_logprob_gap"] == 0

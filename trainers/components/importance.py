@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dice.engine.group import EngineGroup
-from dice.engine.remote.vllm import is_held_to_json
+from dice.engine.remote.vllm import is_filtered
 from dice.errors import UserError
 from dice.trainers.components.batch import Batch
 from dice.trainers.components.snapshot import Snapshot, copy_of
@@ -38,27 +38,27 @@ class Importance:
     def __init__(self, batch: Batch, step: int, adapters: EngineGroup, earlier: Snapshot, cap: float):
         self.batch, scored = batch, batch.scored
         is_old = [call.version is not None and call.version < step for call in batch.calls]
-        is_json = [is_held_to_json(call.request) for call in batch.calls]
-        self._is_old, self._is_json = (
-            torch.tensor(flags).to(scored.owner).bool()[scored.owner] for flags in (is_old, is_json)
+        is_masked = [is_filtered(call.request) for call in batch.calls]
+        self._is_old, self._is_masked = (
+            torch.tensor(flags).to(scored.owner).bool()[scored.owner] for flags in (is_old, is_masked)
         )
         self.has_lag = batch.distributed.any(any(is_old))
 
         ours = scored.scores.logprobs
         told = ours.new_tensor([logprob for completion in scored.completions for logprob in completion.logprobs])
-        # The server's numbers for JSON are from after the mask, so the model that wrote it is asked again here.
-        sampled = torch.where(self._is_json, ours, told)
-        if old_json := [
-            made for made, *flags in zip(scored.completions, is_old, is_json, strict=True) if all(flags)
+        # The server's numbers for these are from after a filter, so the model that wrote them is asked here.
+        sampled = torch.where(self._is_masked, ours, told)
+        if old_masked := [
+            made for made, *flags in zip(scored.completions, is_old, is_masked, strict=True) if all(flags)
         ]:
             with _holding(adapters, earlier):
-                sampled[self._is_old & self._is_json] = adapters.score(old_json).scores.logprobs
+                sampled[self._is_old & self._is_masked] = adapters.score(old_masked).scores.logprobs
         self._gaps = (ours - sampled).abs()
         self.weights = (ours - sampled).exp().clamp(max=cap)
 
     def checked_metrics(self) -> dict[str, float]:
         """Refuses a server that has another model. Only calls of the present version can show that."""
-        batch, is_known = self.batch, self._is_old | ~self._is_json
+        batch, is_known = self.batch, self._is_old | ~self._is_masked
         check_gap(self._mean_gap(is_known & ~self._is_old))
         largest = max(batch.distributed.gather(float(self._gaps.max()) if len(self._gaps) else 0.0))
         old, count = batch.distributed.sum(torch.stack([self._is_old.sum(), batch.lengths.sum()])).tolist()

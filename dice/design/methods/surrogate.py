@@ -5,6 +5,8 @@ each step's best design, so no step waits again for the world to leave its first
 the latest trials, and the next designs are those that are expected to lower its minimum most. The answer is that
 minimum. Trials that hit a wall (`walls.py`) are left out of the model, and one that is far too good is repeated
 before it is believed. Milder outliers count as noise, so a rare disaster that cannot be placed is ignored.
+
+Each step draws new noise, because reusing it made the error about three times as large on smooth test functions.
 """
 
 import logging

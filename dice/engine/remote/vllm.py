@@ -55,8 +55,15 @@ def _are_same(ours: tuple[float, ...], theirs: tuple[float, ...]) -> bool:
 
 
 def is_held_to_json(request: Request) -> bool:
-    """vLLM's log-probabilities for such a reply are from after the grammar's mask, and ours from before."""
     return request.schema is not None or request.must_call
+
+
+def is_filtered(request: Request) -> bool:
+    """vLLM's log-probabilities are then from after the grammar, cut or penalty, and ours from before."""
+    own = request.sampling
+    cuts = own.temperature > 0 and (own.top_p < 1 or own.top_k > 0)
+    penalises = (own.repetition_penalty, own.presence_penalty, own.frequency_penalty) != (1, 0, 0)
+    return is_held_to_json(request) or cuts or penalises
 
 
 class _Sample(NamedTuple):

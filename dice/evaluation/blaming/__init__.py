@@ -1,1 +1,1 @@
-"""`dice blame`: which of a program's agents loses the reward (docs/concepts/blame.md)."""
+"""`dice blame`: which of a program's agents loses the reward (docs/guides/blame.md)."""

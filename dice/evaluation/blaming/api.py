@@ -37,7 +37,7 @@ class BlameRecipe(ScoringRecipe):
 
 @takes_settings(BlameRecipe, SharedKeys, TeamSettings)
 def blame(team: str | PathLike[str] | None = None, **keys: Any) -> Record:
-    """Find which of a program's agents loses the reward, as `dice blame` does (docs/concepts/blame.md).
+    """Find which of a program's agents loses the reward, as `dice blame` does (docs/guides/blame.md).
 
     Give the `program` and the `data`, which may be a function and rows, as for `evaluate`. The run is kept in
     `output_dir`, by default `runs/blame`.
