@@ -24,7 +24,8 @@ SKY = {{"Leeds": "rain", "York": "sun"}}
 def answer(row, client):
     def ask(role, text, **options):
         messages = [{{"role": "system", "content": role}}, {{"role": "user", "content": text}}]
-        return client.chat.completions.create(model="large", messages=messages, max_tokens=6, **options).choices[0].message
+        reply = client.chat.completions.create(model="large", messages=messages, max_tokens=6, **options)
+        return reply.choices[0].message
 
     calls = ask("Look up.", row["prompt"], tools=TOOLS).tool_calls
     found = SKY.get(json.loads(calls[0].function.arguments).get("town"), "?") if calls else "?"

@@ -96,7 +96,8 @@ class TeamTrainer(ABC):
             returns a final answer for `reward_funcs`, or rewards for the team, its agents or single calls
             (docs/guides/programs.md).
         tools: Functions that the agents may call.
-        environment_factory: As in TRL: makes objects whose methods are tools (docs/guides/tasks.md#tools-with-a-state).
+        environment_factory: As in TRL: makes objects whose methods are tools
+            (docs/guides/tasks.md#tools-with-a-state).
         optimizers: An optimizer and a scheduler, as in TRL. Each may be None, or a function that makes it.
     """
 

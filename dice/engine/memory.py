@@ -130,7 +130,7 @@ def vllm_memory(name: str, peft_config: PeftConfig, settings: EngineSettings, st
 
 def _measure(
     name: str, peft_config: PeftConfig, settings: EngineSettings, device: str
-) -> tuple["_Shapes", torch.dtype, int]:
+) -> tuple["_Shapes", torch.dtype, float]:
     """Also gives the precision, and the bytes that may be kept from sampling."""
     model, dtype = _without_weights(name), _dtype(settings, device)
     with torch.device("meta"), explaining_failure(name):

@@ -13,7 +13,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from dice.chat.protocol import ChatRequest
-from dice.data.reading import Rows, read_rows
+from dice.data.reading import Rows, provide, read_rows
+from dice.data.values import unpacked
 from dice.engine.decoding.chat import text_of
 from dice.engine.decoding.given_replies import Reply
 from dice.engine.decoding.text import flatten
@@ -29,6 +30,7 @@ from dice.team.settings import Agent, Match
 
 Entry = Mapping[str, Any]
 
+_COLUMNS = ("agent", "prompt", "completion", "messages", "tools")
 _MOST_NAMED = 10
 _MOST_AGENTS = 64
 REASONS = {
@@ -83,7 +85,13 @@ def read_entries(source: str, encoding: str | None = None, split: str = "train")
     """A run's folder stands for the rollouts that it kept of its teacher, or else for those that it logged."""
     folder = RunFolder(source)
     if not folder.config.is_file():
-        return read_rows(source, [], encoding, split)
+        entries = read_rows(source, [], encoding, split, _COLUMNS)
+        for number, entry in enumerate(entries, 1):  # a table spells its columns freely, and holds chats as text
+            for column in _COLUMNS:
+                provide(entry, column, (), f"Record {number} of {source}")
+            if "messages" in entry:
+                entry["messages"] = unpacked(entry["messages"])
+        return entries
     if not (logs := [folder.teacher_rollouts] if folder.teacher_rollouts.is_file() else folder.rollout_logs()):
         raise UserError(f"The run {source} logged no rollouts. Train it with log_rollouts=true.")
     return [entry for log in logs for entry in read_rows(str(log))]

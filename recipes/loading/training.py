@@ -70,11 +70,13 @@ class Recipe(TaskKeys):
     resume: bool = False
     """Whether to go on from the last checkpoint."""
     judge: ModelJudgeSettings | Code | None = None
-    """A judge of `dice select` whose ranking of a prompt's rollouts is the reward (docs/guides/selection.md#train-on-a-judge)."""
+    """A judge of `dice select` whose ranking of a prompt's rollouts is the reward
+    (docs/guides/selection.md#train-on-a-judge)."""
     judge_opponents: Count = 4
     """How many of a prompt's other answers the judge compares each answer with."""
     tool_environment: Code | None = None
-    """A class whose methods are tools, as TRL's `environment_factory` takes it (docs/guides/tasks.md#tools-with-a-state)."""
+    """A class whose methods are tools, as TRL's `environment_factory` takes it
+    (docs/guides/tasks.md#tools-with-a-state)."""
 
     @property
     def _has_other_reward(self) -> bool:

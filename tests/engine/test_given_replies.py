@@ -45,7 +45,8 @@ def taught(made, request, reply):
         (
             "qwen3",
             "<think>\nHm.\n</think>\n\nWet.<|im_end|>",
-            '<think>\n\n</think>\n\n<tool_call>\n{"name": "weather", "arguments": {"town": "York"}}\n</tool_call><|im_end|>',
+            '<think>\n\n</think>\n\n<tool_call>\n{"name": "weather", "arguments": {"town": "York"}}\n'
+            "</tool_call><|im_end|>",
             "{}<|im_end|>",
         ),
         (  # its prompt opens the thought

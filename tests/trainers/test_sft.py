@@ -10,6 +10,7 @@ from transformers import TrainerCallback
 
 from dice import Team, UserError
 from dice.recipes.cli import main
+from dice.team.examples import LeftOut, agents_in, read_entries, records_of
 from tests import examples, programs, scripted, tiny, training
 from tests.examples import WEATHER, calling, chat, logged, said
 
@@ -139,6 +140,22 @@ def test_openais_fine_tuning_file_gives_each_reply_with_weight_its_own_prompt():
     assert prompt.endswith(
         "<tool_response>rain</tool_response><|eos|><|assistant|>Dry.<|eos|><|user|>Sure?<|eos|><|assistant|>"
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Replies of May\n\nAgent;Prompt;Completion\nclerk;Weather?;Rain, cold\n",
+        "AGENT\tPROMPT\tCOMPLETION\nclerk\tWeather?\tRain, cold\n",
+        'agent|Messages\nclerk|[{"role": "user", "content": "Weather?"}, '
+        '{"role": "assistant", "content": "Rain, cold"}]',
+    ],
+)
+def test_a_spreadsheet_of_replies_is_read_as_people_save_it(text):
+    Path("replies.csv").write_text(text)
+    entries = read_entries("replies.csv")
+    [record] = records_of(entries, agents_in(entries), None, LeftOut())
+    assert [(each.agent, each.reply.content) for each in record.examples] == [("clerk", "Rain, cold")]
 
 
 def test_arrow_adds_no_keys_to_a_tool():
