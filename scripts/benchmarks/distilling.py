@@ -22,6 +22,7 @@ RUNS = {
     "sft": [],
     "reward": REWARD,
     "both": [*REWARD, "model={sft}"],
+    "both-default-rate": [*REWARD, "model={sft}", "learning_rate=1e-4"],
     "few": ["data.train={few_rows}", "max_steps=6"],
     "few-reward": [*REWARD, "model={few}"],
     "few-distill": [*REWARD, "model={few}", "teacher={sft}", "method=distill", "num_generations=2"],
