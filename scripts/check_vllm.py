@@ -233,6 +233,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3, choices=range(2, 21), metavar="N", help="in `learning`")
     options = parser.parse_args()
     torch.set_num_threads(1)
+    # The CPU build would take every core, and its threads then wait for the one that shares the trainer's.
+    os.environ.setdefault("OMP_NUM_THREADS", str(max(1, (os.cpu_count() or 1) - 1)))
     transformers.utils.logging.disable_progress_bar()
 
     failed, flags = [], [f"--dtype={options.dtype}"]
