@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the last commit in a new venv outside the checkout, first from a wheel and then from its git URL, and
-# uses each install from an empty folder. Arguments go to the quickstart, which is cut short if there are none.
+# uses each install from an empty folder. Arguments go to the quickstart recipe, which is cut short if there are none.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -80,7 +80,7 @@ for _tag, _pattern in {
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None)
 
 
-def add_recipe_arguments(parser: ArgumentParser, example: str = "quickstart") -> None:
+def add_recipe_arguments(parser: ArgumentParser, example: str = "helpdesk") -> None:
     parser.add_argument("recipe", metavar="RECIPE", help=f"a YAML file, or a bundled recipe such as {example}")
     parser.add_argument(
         "overrides", nargs="*", default=[], metavar="key=value", help="such as seed=1, which is also --seed 1"
