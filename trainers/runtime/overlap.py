@@ -121,9 +121,9 @@ class _Flight:
         self._result: Future[list[Episode]] = Future()
         self._logged: tuple[Any, Any] = {}, []
         rewards = task.rewards
-        self._state: Any = rewards and rewards.trainer_state
+        self._state: Any = rewards.trainer_state if rewards else None
         if rewards:  # they see the step that they score, whenever the trainer's count moves on
-            rewards.trainer_state = replace(self._state, global_step=draw.step)
+            rewards.trainer_state = replace(rewards.trainer_state, global_step=draw.step)
         engine.may_use_local = False
         threading.Thread(target=self._run, name="dice-rollouts", daemon=True).start()
 
