@@ -1,7 +1,9 @@
 """The docs' code runs, and their tables name every metric."""
 
+import logging
 import re
 import shlex
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -42,7 +44,9 @@ def test_the_readme_leads_from_a_program_to_a_served_team(tiny_folder, caplog, c
         exec(client.replace("http://127.0.0.1:8000/v1", url), names := {})
         return [model.id for model in names["client"].models.list()], names["reply"].usage.completion_tokens > 1
 
-    assert while_serving(serve[1:], ask, caplog) == (["mine", "planner", "solver"], True)
+    with closing(logging.FileHandler("mine.log")) as programs_own:
+        assert while_serving(serve[1:], ask, caplog) == (["mine", "planner", "solver"], True)
+        assert programs_own.stream  # the server leaves other log handlers open
 
 
 def test_the_extension_examples():

@@ -41,7 +41,12 @@ def run(options: Namespace) -> dict[str, Any]:
         url = f"http://{_HOST}:{listener.getsockname()[1]}/v1"
         recorder = Recorder(upstream, CallLog(Path(options.output).expanduser()), keeps_key=not options.api_key_env)
         config = uvicorn.Config(
-            recorder.app, log_level="warning", lifespan="off", ws="none", timeout_keep_alive=_KEEP_ALIVE_SECONDS
+            recorder.app,
+            log_config=None,
+            log_level="warning",
+            lifespan="off",
+            ws="none",
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         )
         with suppress(KeyboardInterrupt), sigterm_as_ctrl_c():
             logger.info("Recording at %s. Give that to the program as its base URL. Ctrl-C stops it.", url)

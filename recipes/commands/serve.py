@@ -60,7 +60,9 @@ def run(options: Namespace) -> dict[str, Any]:
         with suppress(KeyboardInterrupt), sigterm_as_ctrl_c():
             also = f" It also has {', '.join(map(repr, others))}." if others else ""
             logger.info("Serving the model '%s' at %s. Ctrl-C stops it.%s", first, url, also)
-            uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off", ws="none")).run([listener])
+            # uvicorn's own log_config would close every log handler of the process, a program's included.
+            config = uvicorn.Config(app, log_config=None, log_level="warning", lifespan="off", ws="none")
+            uvicorn.Server(config).run([listener])
     return {"url": url, "model": first}
 
 

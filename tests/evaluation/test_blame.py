@@ -241,14 +241,14 @@ def test_training_gains_are_measured_against_the_runs_own_start(tiny_folder):
     programs.trainer(**settings, output_dir="first").train()
     frozen = [{"name": "solver"}, {"name": "checker", "train": False}]
     programs.trainer(**settings | {"model": "first", "agents": frozen}, output_dir="second").train()
-    base = Team(tiny_folder, agents=programs.AGENTS, max_completion_length=4)
+    base = Team(tiny_folder, agents=programs.AGENTS, max_completion_length=4, precision="fp32")
     first, second = Team.from_pretrained("first"), Team.from_pretrained("second")
     keys = {"program": fingerprint, "data": training.ROWS[::2], "budget": 160}
 
     result = blame("first", **keys)
     gain = mean_reward(first) - mean_reward(base)
     assert gain and result["together"]["training_gain"]["mean"] == pytest.approx(gain)
-    mixed = Team(tiny_folder, max_completion_length=4, agents=[
+    mixed = Team(tiny_folder, max_completion_length=4, precision="fp32", agents=[
         {"name": "solver"}, {"name": "checker", "adapter": "first/agents/checker"}
     ])  # fmt: skip
     assert result["agents"]["solver"]["training_gain"]["mean"] == pytest.approx(
@@ -268,7 +268,7 @@ def test_training_gains_are_measured_against_the_runs_own_start(tiny_folder):
 def test_the_start_of_dice_pc_is_the_team_without_its_layer(tiny_folder):
     controls = {"prompt_variants": ["{prompt} left", "{prompt} p o"], "temperature": [0, 0]}
     programs.trainer(model=tiny_folder, kind=DicePCTrainer, controls=controls, max_steps=1).train()
-    base = Team(tiny_folder, agents=programs.AGENTS, max_completion_length=4)
+    base = Team(tiny_folder, agents=programs.AGENTS, max_completion_length=4, precision="fp32")
     result = blame("out", program=fingerprint, data=training.ROWS[::2], budget=200)
     gain = mean_reward(Team.from_pretrained("out")) - mean_reward(base)
     assert gain and result["together"]["training_gain"]["mean"] == pytest.approx(gain)

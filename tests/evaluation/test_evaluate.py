@@ -257,7 +257,7 @@ def test_a_mistake_is_named_before_anything_is_loaded_or_written(keys, message, 
 
 def test_the_manual_names_every_field_and_its_recipe_is_valid(stand_in):
     result = evaluate(ROWS[:1], model=replying(stand_in, knows_evens), policies=["direct"], num_generations=2)
-    assert {*result["direct"], *result} <= quoted("reference/formats.md")
+    assert {*result["direct"], *result} - {"direct"} <= quoted("reference/formats.md")
     Path("runs/mine").mkdir(parents=True)
     record = {"format_version": 1, "base_model": "m", "adapters": [], "settings": {}}
     Path("runs/mine/team.json").write_text(json.dumps(record))

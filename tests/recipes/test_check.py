@@ -69,13 +69,15 @@ def test_the_paper_scale_recipes_run_with_a_tiny_model(recipe, capsys):
     assert (result["steps"], result["after"]["accuracy"]) == (2, 0)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "sft"])  # which plays no rollouts
 @pytest.mark.parametrize("is_game", [False, True])
 def test_every_method_gets_the_checklist(method, is_game, tiny_folder, capsys):
     questions = {"data": {"train": "rows.jsonl"}, "choices": ["left", "right"]}
     task = {"environment": "tests.environments:Signal"} if is_game else questions
     if method == "dice-pc":
         task["controls"] = {**training.SMALL_LAYER, "temperature": [1, 1], "top_p": [1, 1]}
+    if method == "distill":
+        task["teacher"] = tiny_folder
     rows = None if is_game else [{"prompt": word, "answer": "left"} for word in "abcd"]
     write_recipe(
         rows, model=tiny_folder, method=method, num_agents=2, coordinator=False, prompts_per_step=4, **task

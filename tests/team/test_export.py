@@ -161,7 +161,8 @@ def test_the_script_runs_the_printed_command_wherever_the_export_is_moved(tiny_f
 def test_what_cannot_be_carried_is_said_or_refused(tiny_folder, capsys):
     text = tiny.tokenizer()
     text.chat_template = "{{ documents[0].a if documents }} " + text.chat_template  # no template can default it
-    team = Team(tiny_folder, processing_class=text, num_agents=2, chat_template_kwargs={"documents": [{"a": "b"}]})
+    keywords = {"documents": [{"a": "b"}]}
+    team = Team(tiny_folder, processing_class=text, num_agents=2, chat_template_kwargs=keywords, precision="fp32")
     team.engine.add_adapter("agent_0", tiny.lora(use_dora=True))
     team.save_pretrained("team")
     assert main(["export", "team", "--output", "out", "--adapters"]) == 2
