@@ -43,7 +43,7 @@ def test_trls_masked_sequences_are_the_chats_of_the_program(case, tokenizer):
     ours, theirs = DicePlayer(workload, tokenizer, 2), TRLPlayer(workload, tokenizer, 2)
     client = SimpleNamespace(chat=SimpleNamespace(completions=SimpleNamespace(create=create)))
     reward = asyncio.run(ours.play("Why?", client))
-    trainer = SimpleNamespace(model=SimpleNamespace(generate=generate, device="cpu"))
+    trainer = SimpleNamespace(model=SimpleNamespace(generate=generate, device="cpu"), use_vllm=False)
     batch = theirs.roll_out([row["prompt"] for row in theirs.rows(["Why?"])], trainer)
 
     agents = len(workload.systems)
