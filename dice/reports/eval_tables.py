@@ -67,7 +67,7 @@ def verdicts(result: Result) -> list[str]:
         low, high = (policy["difference"][end] or 0.0 for end in ("low", "high"))
         verdict = "is ahead of" if high < 0 else "is behind" if low > 0 else "cannot be told apart from"
         spent = first["generated_tokens"] and policy["generated_tokens"] / first["generated_tokens"]
-        groups[verdict].append(label(policy) + f" ({spent:.2f} times its tokens)" * bool(spent))
+        groups[verdict].append(label(policy) + f" (which writes {spent:.2f} times as many tokens)" * bool(spent))
     return [f"{label(first)} {verdict} {', '.join(names)}." for verdict, names in groups.items() if names]
 
 

@@ -77,7 +77,7 @@ def test_the_table_and_its_page(stand_in, capsys):
     printed = " ".join(capsys.readouterr().out.split())
     assert "direct 50.0% [23.7, 76.3] 50.0% [23.7, 76.3] 50.0% [23.7, 76.3] 1.0 0.0 1.0" in printed
     assert "zero_shot_cot 100.0% [72.2, 100.0] +50.0% [+5.5, +77.9]" in printed
-    assert "direct is behind zero_shot_cot (3.00 times its tokens)" in printed
+    assert "direct is behind zero_shot_cot (which writes 3.00 times as many tokens)" in printed
     assert "pass@2 (oracle)" in printed and f"{name} (oracle)" in printed
     assert len(attempts("direct")) == 30 and len(Path("out/scores.jsonl").read_text().splitlines()) == 60
     with opened("out/report.html") as page:
