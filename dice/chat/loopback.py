@@ -31,7 +31,6 @@ class Loopback:
 
     def __init__(self) -> None:
         import openai
-        import uvicorn
 
         self._openai, self._http = openai, http_library()
         self._backends: dict[str, Backend] = {}
@@ -41,10 +40,8 @@ class Loopback:
         _allow_open_files()
         listener = listen("127.0.0.1", 0)
         self.url = f"http://127.0.0.1:{listener.getsockname()[1]}/v1"
-        quiet: dict[str, Any] = {"log_config": None, "access_log": False, "log_level": "warning"}
-        config = uvicorn.Config(app, lifespan="off", ws="none", timeout_keep_alive=_KEEP_ALIVE_SECONDS, **quiet)
         self.loop = asyncio.new_event_loop()
-        serving = uvicorn.Server(config).serve([listener])
+        serving = quiet_server(app, timeout_keep_alive=_KEEP_ALIVE_SECONDS).serve([listener])
         threading.Thread(target=self.loop.run_until_complete, args=(serving,), daemon=True).start()
 
     @contextmanager
@@ -147,6 +144,15 @@ def _answer_at_once(completions: Any, recall: Recall, is_async: bool) -> None:
         return known(keywords) or await create(**keywords)
 
     completions.create = create_async if is_async else lambda **keywords: known(keywords) or create(**keywords)
+
+
+def quiet_server(app: Any, **settings: Any) -> Any:
+    """A uvicorn server that logs only warnings."""
+    import uvicorn
+
+    # uvicorn's own log_config would close every log handler of the process, a program's included.
+    quiet: dict[str, Any] = {"log_config": None, "access_log": False, "log_level": "warning"}
+    return uvicorn.Server(uvicorn.Config(app, lifespan="off", ws="none", **quiet, **settings))
 
 
 def listen(host: str, port: int) -> socket.socket:

@@ -26,9 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> dict[str, Any]:
-    import uvicorn
-
-    from dice.chat.loopback import listen
+    from dice.chat.loopback import listen, quiet_server
     from dice.chat.recording.log import CallLog
     from dice.chat.recording.proxy import Recorder
 
@@ -40,17 +38,10 @@ def run(options: Namespace) -> dict[str, Any]:
     with listener:
         url = f"http://{_HOST}:{listener.getsockname()[1]}/v1"
         recorder = Recorder(upstream, CallLog(Path(options.output).expanduser()), keeps_key=not options.api_key_env)
-        config = uvicorn.Config(
-            recorder.app,
-            log_config=None,
-            log_level="warning",
-            lifespan="off",
-            ws="none",
-            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-        )
+        server = quiet_server(recorder.app, timeout_keep_alive=_KEEP_ALIVE_SECONDS)
         with suppress(KeyboardInterrupt), sigterm_as_ctrl_c():
             logger.info("Recording at %s. Give that to the program as its base URL. Ctrl-C stops it.", url)
-            uvicorn.Server(config).run([listener])
+            server.run([listener])
     return {"url": url, "output": options.output, **recorder.counts}
 
 

@@ -51,8 +51,7 @@ def run(options: Namespace) -> dict[str, Any]:
 
         program, team = load_program(options), load_team(options)
 
-        import uvicorn
-
+        from dice.chat.loopback import quiet_server
         from dice.serving.app import make_app, served_names
 
         app = make_app(team, program, **asdict(settings))
@@ -60,9 +59,7 @@ def run(options: Namespace) -> dict[str, Any]:
         with suppress(KeyboardInterrupt), sigterm_as_ctrl_c():
             also = f" It also has {', '.join(map(repr, others))}." if others else ""
             logger.info("Serving the model '%s' at %s. Ctrl-C stops it.%s", first, url, also)
-            # uvicorn's own log_config would close every log handler of the process, a program's included.
-            config = uvicorn.Config(app, log_config=None, log_level="warning", lifespan="off", ws="none")
-            uvicorn.Server(config).run([listener])
+            quiet_server(app).run([listener])
     return {"url": url, "model": first}
 
 
