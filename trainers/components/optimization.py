@@ -124,7 +124,6 @@ class Updater:
             if self.updates.admits(norm, warns=not self.scaler.is_enabled()):  # with loss scaling it is routine
                 self.notify("on_pre_optimizer_step")
                 self.optimizer.step()
-                torch.autograd.graph.increment_version(weights)  # caches go by it, and fused optimisers leave it
                 self.notify("on_optimizer_step")
         finally:  # or the scaler would refuse the first update after a resume
             self.scaler.update()
