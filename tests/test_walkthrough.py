@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import shutil
 from pathlib import Path
 
 from dice import Team
@@ -83,10 +84,14 @@ def test_the_guides_from_blame_to_shipping(caplog, capsys, monkeypatch, blank_pl
     assert [main(words) for words in commands("runs")] == [0, 0]
     with browser.opened("comparison.html") as page:
         assert page.locator(".answer").count() == 2
+    shutil.copytree("runs/helpdesk", "runs/again")
+    assert main(["report", "runs/helpdesk", "runs/again", "runs/helpdesk-eval", "runs/winner"]) == 0
+    with browser.opened("comparison.html") as page:
+        assert page.locator(".answer").count() == 3  # the two training runs share one
 
 
 def test_the_data_example_prints_what_its_comment_says(capsys):
-    [example] = blocks("reference/data.md", "python")[:1]
+    example = blocks("reference/data.md", "python")[0]
     exec(example, {})
     assert capsys.readouterr().out == example.rpartition("# ")[2]
 
